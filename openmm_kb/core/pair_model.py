@@ -7,6 +7,8 @@ import numpy as np
 
 from openmm_kb.core.units import Floats, Ints, freeze
 
+CLP_FORCE_NAME = "CLPForce"
+
 
 @dataclass(frozen=True, eq=False)
 class Exceptions:
@@ -26,7 +28,10 @@ class Exceptions:
 
 @dataclass(frozen=True, eq=False)
 class PairModel:
-    """u(r) = COULOMB·qa·qb/r + c12[ta, tb]/r¹² − c6[ta, tb]/r⁶ for atoms a and b, unless they are excluded."""
+    """u(r) = COULOMB·qa·qb/r + c12[ta, tb]/r¹² − c6[ta, tb]/r⁶ − c4[ta, tb]/r⁴ for atoms a and b, unless excluded.
+
+    `c4` is None where there is no such term. Only code that asks the reader for it can get a model that has one.
+    """
 
     charges: Floats
     types: Ints
@@ -36,12 +41,13 @@ class PairModel:
     exceptions: Exceptions
     forces: tuple[int, ...]  # the indices in the System of the forces that this model describes
     parameters: Mapping[str, float]  # the global parameters that it depends on, with the values used
+    c4: Floats | None = None
 
     def __post_init__(self) -> None:
         freeze(self)
 
     def sigma_epsilon(self) -> tuple[Floats, Floats]:
-        """Tables of σ and ε; both are zero for a pair of types whose potential has no well."""
+        """Tables of σ and ε of the 12-6 part; both are zero for a pair of types for which that has no well."""
         well = (self.c12 > 0) & (self.c6 > 0)
         c12, c6 = np.where(well, self.c12, 1.0), np.where(well, self.c6, 1.0)
         return well * (c12 / c6) ** (1 / 6), well * c6**2 / (4 * c12)

@@ -75,8 +75,8 @@ def _lookup(function: openmm.Discrete2DFunction) -> Callable[[Floats, Floats], F
     return lambda x, y: table[np.rint(y).astype(int), np.rint(x).astype(int)]
 
 
-def _custom_tables(force: openmm.CustomNonbondedForce, rows: Floats, values: Mapping[str, float]) -> tuple[Any, Any]:
-    """c12 and c6 for every pair of `rows` of per-particle parameters."""
+def _custom_tables(force: openmm.CustomNonbondedForce, rows: Floats, values: Mapping[str, float]) -> Floats:
+    """c12, c6 and c4 for every pair of `rows` of per-particle parameters."""
     label = f"{force_label(force)} with energy {force.getEnergyFunction()!r}"
     if force.getNumInteractionGroups():
         raise _refuse(f"{label}: it has interaction groups")
@@ -93,12 +93,12 @@ def _custom_tables(force: openmm.CustomNonbondedForce, rows: Floats, values: Map
         series = expand(force.getEnergyFunction(), names, tables)
     except (ValueError, IndexError) as error:
         raise _refuse(f"{label}: {error}") from None
-    if others := sorted(set(series) - {-12, -6}):
+    if others := sorted(set(series) - {-12, -6, -4}):
         raise _refuse(f"{label}: it has a term in r^{others[0]:g}")
-    c12, c6 = (np.broadcast_to(series.get(power, 0.0), (len(rows), len(rows))) for power in (-12, -6))
-    if not all(np.isfinite(table).all() and np.allclose(table, table.T, rtol=1e-6, atol=0) for table in (c12, c6)):
+    c12, c6, c4 = (np.broadcast_to(series.get(power, 0.0), (len(rows), len(rows))) for power in (-12, -6, -4))
+    if not all(np.isfinite(table).all() and np.allclose(table, table.T, rtol=1e-6, atol=0) for table in (c12, c6, c4)):
         raise _refuse(f"{label}: its coefficients are not finite and symmetric")
-    return c12, -c6
+    return np.array([c12, -c6, -c4])
 
 
 def _common_exclusions(forces: list[openmm.Force]) -> Ints:
@@ -133,12 +133,17 @@ def _nonbonded_forces(system: openmm.System, skip: Collection[int]) -> dict[int,
 
 
 def read_pair_model(
-    system: openmm.System, parameters: Mapping[str, float] | None = None, *, skip: Collection[int] = ()
+    system: openmm.System,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    skip: Collection[int] = (),
+    polarization: bool = False,
 ) -> PairModel:
     """The pair model of a System, whatever its cutoffs, switching and long-range method.
 
     `parameters` overrides the defaults of global parameters. `skip` lists forces, by index, that the caller accounts
-    for itself; any other nonbonded force that is not Coulomb plus 12-6 Lennard-Jones is refused.
+    for itself; any other nonbonded force that is not Coulomb plus 12-6 Lennard-Jones is refused. So is a term in r⁻⁴,
+    unless the caller says with `polarization` that it handles the model's `c4`.
     """
     forces = _nonbonded_forces(system, skip)
     size = system.getNumParticles()
@@ -161,13 +166,21 @@ def read_pair_model(
     if len(examples) > MAX_TYPES:
         raise UnsupportedForceError(f"the System has {len(examples)} Lennard-Jones types; the limit is {MAX_TYPES}")
     c12, c6 = mix(sigma[examples], epsilon[examples])
+    c4 = None
     for force, rows in custom:
-        more12, more6 = _custom_tables(force, rows[examples], values)
+        more12, more6, more4 = _custom_tables(force, rows[examples], values)
         c12, c6 = c12 + more12, c6 + more6
+        if more4.any():
+            if not polarization:
+                raise UnsupportedForceError(
+                    f"{force_label(force)} has a term in r^-4, which this calculation cannot include; "
+                    "use a force field with only Coulomb and 12-6 Lennard-Jones terms"
+                )
+            c4 = more4 if c4 is None else c4 + more4
 
     special = special[(special[:, 2] != 0) | (special[:, 4] != 0)]
     exceptions = Exceptions(
         np.sort(special[:, :2].astype(np.int64), axis=1), special[:, 2].copy(), *lennard_jones(*special[:, 3:].T)
     )
     exclusions = _common_exclusions(list(forces.values()))
-    return PairModel(charges.copy(), types.ravel(), c12, c6, exclusions, exceptions, tuple(forces), values)
+    return PairModel(charges.copy(), types.ravel(), c12, c6, exclusions, exceptions, tuple(forces), values, c4)

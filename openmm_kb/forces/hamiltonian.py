@@ -9,7 +9,7 @@ import openmm
 from openmm import unit
 
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
-from openmm_kb.core.pair_model import PairModel
+from openmm_kb.core.pair_model import CLP_FORCE_NAME, PairModel
 from openmm_kb.core.read_pair_model import force_label, is_nonbonded, read_pair_model
 from openmm_kb.core.units import NM, Scalar, positive
 from openmm_kb.forces.soft_core import SoftCore
@@ -36,7 +36,7 @@ class Hamiltonian:
 
     @property
     def has_lj(self) -> bool:
-        return bool(self.model.c12.any() or self.model.c6.any())
+        return bool(self.model.c12.any() or self.model.c6.any() or self.model.c4 is not None)
 
     @property
     def cutoff(self) -> float:
@@ -59,7 +59,7 @@ def own_forces(system: openmm.System) -> list[int]:
     """The indices of the CustomNonbondedForces that keep their own expression and cutoff.
 
     The others are how OpenMM stores a force field's Lennard-Jones terms: plain 12-6, without global parameters, beside
-    a NonbondedForce with the same cutoff.
+    a NonbondedForce with the same cutoff. The force that `with_clp` adds is one of those too.
     """
     if not isinstance(system, openmm.System):
         raise InputError(f"system must be an openmm.System, not {type(system).__name__}")
@@ -72,7 +72,8 @@ def own_forces(system: openmm.System) -> list[int]:
         if force_range(forces[index]) not in ranges or forces[index].getNumGlobalParameters():
             return True
         try:
-            read_pair_model(system, skip=set(range(len(forces))) - {index})
+            clp = forces[index].getName() == CLP_FORCE_NAME
+            read_pair_model(system, skip=set(range(len(forces))) - {index}, polarization=clp)
         except UnsupportedForceError:
             return True
         return False
@@ -81,9 +82,18 @@ def own_forces(system: openmm.System) -> list[int]:
 
 
 def read_hamiltonian(
-    system: openmm.System, alpha: Scalar, coulomb_cutoff: Scalar, lj_cutoff: Scalar, soft_core: SoftCore | None
+    system: openmm.System,
+    alpha: Scalar,
+    coulomb_cutoff: Scalar,
+    lj_cutoff: Scalar,
+    soft_core: SoftCore | None,
+    *,
+    polarization: bool = False,
 ) -> tuple[Hamiltonian | None, list[int]]:
-    """The part to rebuild, or None if the user's own forces are all there is, and the indices of those."""
+    """The part to rebuild, or None if the user's own forces are all there is, and the indices of those.
+
+    A Coulomb-London-Pauli force is refused unless the caller says with `polarization` that it handles the model's `c4`.
+    """
     wolf, lj_cutoff = Wolf(alpha=alpha, cutoff=coulomb_cutoff), positive(lj_cutoff, NM, "lj_cutoff")
     if soft_core is not None and not isinstance(soft_core, SoftCore):
         raise InputError(f"soft_core must be a SoftCore, or None for no core, not {soft_core!r}")
@@ -98,7 +108,7 @@ def read_hamiltonian(
     own = own_forces(system)
     if own and len(own) == sum(map(is_nonbonded, system.getForces())):
         return None, own
-    model = read_pair_model(system, skip=own)
+    model = read_pair_model(system, skip=own, polarization=polarization)
     forces = [system.getForce(index) for index in model.forces]
     standard = next(force for force in forces if isinstance(force, openmm.NonbondedForce))
     if model.parameters:
