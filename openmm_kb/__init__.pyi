@@ -17,6 +17,8 @@ from .analysis.shape import Shape as Shape
 from .analysis.shape import bfdh_shape as bfdh_shape
 from .analysis.shape import wulff_shape as wulff_shape
 from .builders.cif import read_crystal as read_crystal
+from .builders.cluster import Cluster as Cluster
+from .builders.cluster import cut_droplet as cut_droplet
 from .builders.cuts import Cut as Cut
 from .builders.cuts import list_cuts as list_cuts
 from .builders.supercell import build_crystal as build_crystal

@@ -11,6 +11,7 @@ from openmm import app, unit
 
 from openmm_kb.analysis.timeseries import mean_estimate
 from openmm_kb.builders.assemble import Contents, assemble
+from openmm_kb.builders.liquid import MAX_ATOMS, Liquid
 from openmm_kb.builders.packing import liquid_volume, pack
 from openmm_kb.builders.templates import Molecule, load_molecule
 from openmm_kb.core import units
@@ -20,32 +21,15 @@ from openmm_kb.core.estimate import Estimate
 from openmm_kb.core.molecules import particle_masses
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import AVOGADRO, BAR, G_CM3, KELVIN, NM, PS, Floats, Scalar, freeze, positive
+from openmm_kb.core.units import AVOGADRO, BAR, G_CM3, KELVIN, NM, PS, Floats, Scalar, positive
 from openmm_kb.runs.directory import RunDirectory
 from openmm_kb.runs.progress import Progress
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.sampling.minimize import minimize
 
-MAX_ATOMS = 1_000_000
 _MOLAR = 1e24 / AVOGADRO  # mol/L in one molecule/nm³
 _TIMESTEP, _SAMPLE_STEPS = 0.002, 50
 _TRIAL_PS = 10.0
-
-
-@dataclass(frozen=True, eq=False)
-class Liquid:
-    """A liquid ready to run. The System has PME, constrained bonds to hydrogen, this box, and no barostat."""
-
-    topology: app.Topology
-    system: openmm.System
-    positions: Floats
-    box: Floats
-    counts: tuple[int, ...]  # the molecule's, then the solvent's
-    density: Estimate  # over the second half of the equilibration
-    molarity: Estimate
-
-    def __post_init__(self) -> None:
-        freeze(self)
 
 
 @dataclass(frozen=True)
@@ -128,7 +112,7 @@ def _result(kinds: list[Molecule], arrays: dict[str, Any], cutoff: float) -> Liq
         Estimate(float(scale * mean.value), float(scale * mean.error), name)
         for scale, name in ((G_CM3 * particle_masses(system).sum(), "g/cm³"), (_MOLAR * counts[0], "mol/L"))
     )
-    return Liquid(topology, system, arrays["positions"], arrays["box"], counts, density, molarity)
+    return Liquid(topology, system, arrays["positions"], arrays["box"], counts, density, molarity, tuple(kinds))
 
 
 def write_system(run: RunDirectory, topology: app.Topology, system: openmm.System, positions: Floats) -> None:

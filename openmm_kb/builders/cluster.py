@@ -1,0 +1,81 @@
+"""A cluster of molecules, and a droplet cut from a liquid."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import openmm
+from openmm import app
+
+from openmm_kb.builders.assemble import assemble
+from openmm_kb.builders.liquid import MAX_ATOMS, EndlessLiquid, LiquidLike
+from openmm_kb.builders.templates import Molecule
+from openmm_kb.core import units
+from openmm_kb.core.errors import InputError
+from openmm_kb.core.molecules import particle_masses
+from openmm_kb.core.units import NM, Floats, Ints, freeze
+
+
+@dataclass(frozen=True, eq=False)
+class Cluster:
+    """A droplet or a crystallite, bare or in solvent. Bonds to hydrogen are constrained.
+
+    Without a `box` the System has no cutoff, and the centre of mass of the cluster proper is at the origin. In a box
+    the System has PME, and that centre is in the middle.
+    """
+
+    topology: app.Topology
+    system: openmm.System
+    positions: Floats
+    box: Floats | None
+    molecules: tuple[Molecule, ...]  # one of each kind, in the System's order; the solvent's come last
+    counts: tuple[int, ...]
+    species: tuple[str, ...]  # the residue names of the cluster proper, without the solvent
+
+    def __post_init__(self) -> None:
+        freeze(self)
+
+    def __repr__(self) -> str:
+        contents = " + ".join(f"{n} {kind.name}" for kind, n in zip(self.molecules, self.counts, strict=True))
+        return f"<Cluster: {contents}, {'isolated' if self.box is None else 'in a box'}>"
+
+
+def check_atoms(atoms: float) -> None:
+    if atoms > MAX_ATOMS:
+        raise InputError(f"that cluster would have {atoms:,.0f} atoms; the limit is {MAX_ATOMS:,}")
+
+
+def grouped(
+    molecules: Sequence[Molecule], kinds: Ints, positions: Sequence[Floats]
+) -> tuple[list[tuple[Molecule, int]], Floats]:
+    """The kinds that occur with their counts, and all positions, kind after kind."""
+    contents = [(molecules[k], n) for k, n in enumerate(np.bincount(kinds).tolist()) if n]
+    return contents, np.concatenate([positions[m] for m in np.argsort(kinds, kind="stable")])
+
+
+def bare_cluster(molecules: Sequence[Molecule], kinds: Ints, positions: Sequence[Floats]) -> Cluster:
+    """The cluster in which molecule m is a `molecules[kinds[m]]` at `positions[m]`, centred on the origin."""
+    contents, atoms = grouped(molecules, kinds, positions)
+    topology, system = assemble(contents, None)
+    atoms -= np.average(atoms, axis=0, weights=particle_masses(system))
+    species = tuple(dict.fromkeys(residue.name for residue in topology.residues()))
+    return Cluster(topology, system, atoms, None, *zip(*contents, strict=True), species)
+
+
+def cut_droplet(liquid: LiquidLike, count: int, *, centre: Any = None) -> Cluster:
+    """The `count` whole molecules whose centres of mass are nearest to `centre`, by default the middle of the box.
+
+    `liquid` is the result of `build_liquid`, or `(molecule, positions, box)` for a frame of your own pure liquid. A
+    droplet wider than the box takes in periodic images, which part as soon as they are given their own velocities.
+
+    >>> droplet = cut_droplet(build_liquid("benzene", 250), 150)
+    """
+    count, source = units.count(count, "count"), EndlessLiquid(liquid)
+    check_atoms(count * min(molecule.system.getNumParticles() for molecule in source.molecules))
+    origin = source.box.sum(axis=0) / 2 if centre is None else units.vectors([centre], NM, "centre", 1)[0]
+    radius = 1.1 * source.radius_of(count)
+    while len((found := source.around(origin, radius))[0]) < count:
+        radius *= 1.2
+    numbers, centres = (values[:count] for values in found)
+    return bare_cluster(source.molecules, source.kinds[numbers], source.placed(numbers, centres))
