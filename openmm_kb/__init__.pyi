@@ -19,8 +19,10 @@ from .analysis.shape import wulff_shape as wulff_shape
 from .builders.cif import read_crystal as read_crystal
 from .builders.cluster import Cluster as Cluster
 from .builders.cluster import cut_droplet as cut_droplet
+from .builders.crystallite import cut_crystallite as cut_crystallite
 from .builders.cuts import Cut as Cut
 from .builders.cuts import list_cuts as list_cuts
+from .builders.embedding import embed_cluster as embed_cluster
 from .builders.supercell import build_crystal as build_crystal
 from .builders.templates import load_molecule as load_molecule
 from .core.basins import Basin as Basin
@@ -38,6 +40,7 @@ from .core.frames import load_frames as load_frames
 from .core.frames import save_frames as save_frames
 from .forces.cleaving import CleavedSystem as CleavedSystem
 from .forces.cleaving import cleave as cleave
+from .forces.molecular_cutoff import with_molecular_cutoff as with_molecular_cutoff
 from .forces.soft_core import SoftCore as SoftCore
 from .forces.wolf import Wolf as Wolf
 from .forces.wolf_system import with_wolf as with_wolf

@@ -22,6 +22,12 @@ def _positions(molecule: Molecule) -> Floats:
     return molecule.positions
 
 
+def atom_radii(molecule: Molecule) -> Floats:
+    """Van der Waals radii in nm. A virtual site has none."""
+    numbers = [atom.element.atomic_number if atom.element else 0 for atom in molecule.topology.atoms()]
+    return np.array([0.0 if molecule.system.isVirtualSite(k) else _RADII.get(n, 0.18) for k, n in enumerate(numbers)])
+
+
 def liquid_volume(molecule: Molecule) -> float:
     """A first guess at the volume of one molecule in its liquid, from the union of its atoms' spheres."""
     spacing, filled = 0.02, set()
