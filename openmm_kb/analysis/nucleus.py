@@ -98,7 +98,7 @@ class Nucleus:
         self._chosen = np.flatnonzero(select_indices(self._molecules, everything if molecules is None else molecules))
         self._pair_energies: PairEnergies | None = None
         try:
-            model = read_pair_model(system)
+            model = read_pair_model(system, polarization=True, tuned=True)
             self._radii = 2 ** (1 / 6) * np.diag(model.sigma_epsilon()[0])[model.types] / 2
             self._pair_energies = PairEnergies(system)
         except UnsupportedForceError as error:

@@ -12,7 +12,7 @@ from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import find_molecules
 from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.units import COULOMB, NM, Bools, Floats, Ints, Scalar, freeze, positive, vectors
-from openmm_kb.kernels.molecule_pairs import BLOCK, pair_sums
+from openmm_kb.kernels.molecule_pairs import BLOCK, molecule_kinds, pair_sums
 from openmm_kb.kernels.point_pairs import point_pairs
 
 DEFAULT_CUTOFF = 1.5
@@ -40,8 +40,9 @@ class MoleculePairs:
 class PairEnergies:
     """Plain Coulomb plus Lennard-Jones between whole molecules whose centres of mass lie within the cutoff.
 
-        E(i, j) = Σ_{a in i} Σ_{b in j} [ k·qa·qb/r + c12/r¹² − c6/r⁶ ]
+        E(i, j) = Σ_{a in i} Σ_{b in j} [ k·qa·qb/r + c12/r¹² − c6/r⁶ − c4/r⁴ ]
 
+    The last term is the polarization of the Coulomb-London-Pauli form; results count it in `lj`.
     Molecules are numbered in order of their first atom. The default cutoff is 1.5 nm, or half the box's width if
     that is less. `parameters` gives values for global parameters of the nonbonded forces, in place of their defaults.
     """
@@ -50,21 +51,21 @@ class PairEnergies:
         self, system: openmm.System, cutoff: Scalar | None = None, *, parameters: Mapping[str, float] | None = None
     ) -> None:
         self._cutoff = None if cutoff is None else positive(cutoff, NM, "cutoff")
-        self._model = model = read_pair_model(system, parameters)
+        self._model = model = read_pair_model(system, parameters, polarization=True, tuned=True)
         self._molecules = molecules = find_molecules(system)
 
         charges, self._types = model.charges[molecules.atoms], model.types[molecules.atoms]
-        self._tables = {t: [x.astype(t) for x in (charges, model.c12, model.c6)] for t in (np.float32, np.float64)}
-        kinds: dict[bytes, int] = {}
-        signatures = np.split(np.column_stack([charges, self._types]), molecules.starts[1:-1])
-        self._kinds = np.array([kinds.setdefault(rows.tobytes(), len(kinds)) for rows in signatures])
+        tables = charges, model.c12, model.c6, model.c4
+        self._tables = {t: [None if x is None else x.astype(t) for x in tables] for t in (np.float32, np.float64)}
+        self._kinds = molecule_kinds(model, molecules)
         self._most_atoms = int(np.diff(molecules.starts).max())
         self._most_charge = float(np.abs(molecules.sum(model.charges)).max())
         # Only a table with no attractive r⁻¹² term lets distance rule a pair out.
-        strongest = (
-            np.sqrt(np.maximum(model.c6, 0).max(axis=1)) if model.c12.min() >= 0 else np.full(len(model.c6), 1e9)
-        )
-        self._most_dispersion = float(molecules.sum(strongest[model.types]).max() ** 2)
+        attractions = np.maximum(model.powers()[1:], 0).max(axis=2)
+        if model.c12.min() < 0:
+            attractions[0] = 1e18
+        strongest = molecules.sum(np.sqrt(attractions.T)[model.types]).max(axis=0) ** 2
+        self._most_dispersion, self._most_polarization = strongest.tolist()
         self._special = self._exceptions_between_molecules()
 
     def compute(self, positions: Any, box: Any) -> MoleculePairs:
@@ -118,6 +119,7 @@ class PairEnergies:
         distances = cutoff * np.arange(1, 65) / 64
         gap = np.maximum(distances - 2 * radii.max(), 1e-9)
         bound = COULOMB * (q * q / gap + 2 * q * p / gap**2 + 2 * p * p / gap**3) + self._most_dispersion / gap**6
+        bound += self._most_polarization / gap**4
         return float(distances[bound < depth].min(initial=cutoff))
 
     def _sums(self, offsets: Floats, pairs: Ints, deltas: Floats, precision: Any) -> Floats:
@@ -126,11 +128,11 @@ class PairEnergies:
         if self._kinds.any():
             order = np.argsort(self._kinds[pairs[:, 0]] * len(self._kinds) + self._kinds[pairs[:, 1]], kind="stable")
         block = max(8, min(BLOCK, 2**20 // self._most_atoms))
-        charges, c12, c6 = self._tables[precision]
+        charges, c12, c6, c4 = self._tables[precision]
         sums = np.zeros((2, len(pairs)))
         pair_sums(
             pairs[order], deltas[order], self._kinds, self._molecules.starts,
-            offsets.take(self._molecules.atoms, axis=0).astype(precision), charges, self._types, c12, c6,
+            offsets.take(self._molecules.atoms, axis=0).astype(precision), charges, self._types, c12, c6, c4,
             *np.empty((2, self._most_atoms, 3, block), precision), np.empty((2, block), precision), sums,
         )  # fmt: skip
         sums[1] *= COULOMB
@@ -138,31 +140,31 @@ class PairEnergies:
         return sums
 
     def _exceptions_between_molecules(self) -> tuple[Ints, Floats]:
-        """Excluded atom pairs that lie in two molecules, lower molecule first, and their own qq, c12 and c6."""
+        """Excluded atom pairs that lie in two molecules, lower molecule first, and their own qq, c12, c6 and c4."""
         model, of_atom = self._model, self._molecules.of_atom
         atoms = model.exclusions[np.diff(of_atom[model.exclusions]).ravel() != 0]
         special = model.exceptions
-        rows = np.column_stack([special.charge_products, special.c12, special.c6])
+        rows = np.column_stack([special.charge_products, special.c12, special.c6, 0 * special.c6])
         own = dict(zip(map(tuple, special.pairs.tolist()), rows, strict=True)) if len(atoms) else {}
-        values = np.array([own.get((a, b), (0, 0, 0)) for a, b in atoms.tolist()], float)
+        values = np.array([own.get((a, b), (0, 0, 0, 0)) for a, b in atoms.tolist()], float)
         return np.take_along_axis(atoms, of_atom[atoms].argsort(axis=1), axis=1), values
 
     def _apply_exceptions(self, offsets: Floats, pairs: Ints, deltas: Floats, sums: Floats) -> None:
         """Sum afresh each molecule pair that has exceptions; subtracting would fail where excluded atoms overlap."""
         model, molecules = self._model, self._molecules
         atoms, values = self._special
-        owners = molecules.of_atom[atoms]
+        owners, powers = molecules.of_atom[atoms], model.powers()
         for pair in np.unique(owners, axis=0):
             for row in np.flatnonzero((pairs == pair).all(axis=1)):
                 a, b = (molecules.atoms[molecules.starts[m] : molecules.starts[m + 1]] for m in pair)
                 types = np.ix_(model.types[a], model.types[b])
-                table = np.dstack([np.outer(model.charges[a], model.charges[b]), model.c12[types], model.c6[types]])
+                table = np.dstack([np.outer(model.charges[a], model.charges[b]), *(power[types] for power in powers)])
                 here = (owners == pair).all(axis=1)
                 table[np.searchsorted(a, atoms[here, 0]), np.searchsorted(b, atoms[here, 1])] = values[here]
                 active = table.any(axis=2)
                 r = np.linalg.norm(offsets[b] + deltas[row] - offsets[a, None], axis=2)[active]
-                qq, c12, c6 = table[active].T
-                sums[:, row] = np.sum(c12 / r**12 - c6 / r**6), COULOMB * np.sum(qq / r)
+                qq, c12, c6, c4 = table[active].T
+                sums[:, row] = np.sum(c12 / r**12 - c6 / r**6 - c4 / r**4), COULOMB * np.sum(qq / r)
 
     def _result(self, offsets: Floats, pairs: Ints, deltas: Floats, limit: float | None = None) -> MoleculePairs:
         sums = self._sums(offsets, pairs, deltas, np.float64)

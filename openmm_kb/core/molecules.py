@@ -11,6 +11,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from openmm_kb.core.box import half_width, minimum_image
+from openmm_kb.core.computations import molecular_computation
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.units import Bools, Floats, Ints, count, freeze
 
@@ -119,7 +120,8 @@ def excluded_pairs(force: openmm.Force) -> Ints:
         return index_pairs(force.getExceptionParameters(k)[:2] for k in range(force.getNumExceptions()))
     if isinstance(force, openmm.CustomNonbondedForce):
         return index_pairs(force.getExclusionParticles(k) for k in range(force.getNumExclusions()))
-    return index_pairs([])
+    held = molecular_computation(force)
+    return index_pairs([]) if held is None else held.model.exclusions
 
 
 def _constrained_pairs(system: openmm.System) -> Ints:

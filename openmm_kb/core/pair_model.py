@@ -46,6 +46,21 @@ class PairModel:
     def __post_init__(self) -> None:
         freeze(self)
 
+    def powers(self) -> Floats:
+        """c12, c6 and c4 in one array, with zeros for a c4 that is None."""
+        return np.array([self.c12, self.c6, np.zeros_like(self.c6) if self.c4 is None else self.c4])
+
+    def tail_moment(self, power: int, cutoff: float) -> float:
+        """The sum over all ordered pairs of atoms of ∫ u(r)·r^power dr beyond the cutoff, without Coulomb.
+
+        From power 3 on, the integral of the term in r⁻⁴ has no limit, and that term is left out.
+        """
+        counts = np.bincount(self.types, minlength=len(self.c12)).astype(float)
+        terms = [(self.c12, 1, 11 - power), (self.c6, -1, 5 - power)]
+        if self.c4 is not None and power < 3:
+            terms.append((self.c4, -1, 3 - power))
+        return float(sum(sign * (counts @ table @ counts / (n * cutoff**n)) for table, sign, n in terms))
+
     def sigma_epsilon(self) -> tuple[Floats, Floats]:
         """Tables of σ and ε of the 12-6 part; both are zero for a pair of types for which that has no well."""
         well = (self.c12 > 0) & (self.c6 > 0)

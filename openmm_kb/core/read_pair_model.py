@@ -1,11 +1,13 @@
 """The one reader that turns a System's nonbonded forces into a PairModel."""
 
+import dataclasses
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 import openmm
 
+from openmm_kb.core.computations import MOLECULAR_FORCE_NAME, molecular_computation
 from openmm_kb.core.errors import UnsupportedForceError
 from openmm_kb.core.molecules import excluded_pairs
 from openmm_kb.core.pair_model import Exceptions, PairModel, lennard_jones, mix
@@ -112,10 +114,24 @@ def _common_exclusions(forces: list[openmm.Force]) -> Ints:
     return first
 
 
+def _refuse_polarization(force: openmm.Force) -> UnsupportedForceError:
+    return UnsupportedForceError(
+        f"{force_label(force)} has a term in r^-4, which this calculation cannot include; "
+        "use a force field with only Coulomb and 12-6 Lennard-Jones terms"
+    )
+
+
 def _nonbonded_forces(system: openmm.System, skip: Collection[int]) -> dict[int, openmm.Force]:
     if not isinstance(system, openmm.System):
         raise UnsupportedForceError(f"system must be an openmm.System, not {type(system).__name__}")
-    forces = {k: force for k, force in enumerate(system.getForces()) if k not in skip and is_nonbonded(force)}
+    return {k: force for k, force in enumerate(system.getForces()) if k not in skip and is_nonbonded(force)}
+
+
+def _check_forces(system: openmm.System, forces: dict[int, openmm.Force]) -> None:
+    if any(force.getName() == MOLECULAR_FORCE_NAME for force in forces.values()):
+        raise UnsupportedForceError(
+            "this calculation cannot use the forces of a System from with_molecular_cutoff(); pass the original System"
+        )
     kinds = (openmm.NonbondedForce, openmm.CustomNonbondedForce)
     if unknown := [force_label(force) for force in forces.values() if not isinstance(force, kinds)]:
         raise _refuse(", ".join(unknown))
@@ -129,7 +145,6 @@ def _nonbonded_forces(system: openmm.System, skip: Collection[int]) -> dict[int,
                 f"{force_label(force)} has {force.getNumParticles()} particles but the System has "
                 f"{system.getNumParticles()}; add every particle to it"
             )
-    return forces
 
 
 def read_pair_model(
@@ -138,14 +153,21 @@ def read_pair_model(
     *,
     skip: Collection[int] = (),
     polarization: bool = False,
+    tuned: bool = False,
 ) -> PairModel:
     """The pair model of a System, whatever its cutoffs, switching and long-range method.
 
     `parameters` overrides the defaults of global parameters. `skip` lists forces, by index, that the caller accounts
     for itself; any other nonbonded force that is not Coulomb plus 12-6 Lennard-Jones is refused. So is a term in r⁻⁴,
-    unless the caller says with `polarization` that it handles the model's `c4`.
+    unless the caller says with `polarization` that it handles the model's `c4`. A caller that needs only the model, and
+    not the forces that it came from, says `tuned` to read a System from `with_molecular_cutoff` too.
     """
     forces = _nonbonded_forces(system, skip)
+    if tuned and len(forces) == 1 and (held := molecular_computation(*forces.values())):
+        if held.model.c4 is not None and not polarization:
+            raise _refuse_polarization(*forces.values())
+        return dataclasses.replace(held.model, forces=tuple(forces), parameters={})
+    _check_forces(system, forces)
     size = system.getNumParticles()
     values = {name: x for force in forces.values() for name, x in _globals(force, parameters or {}).items()}
     particles, special = np.zeros((size, 3)), np.zeros((0, 5))
@@ -172,10 +194,7 @@ def read_pair_model(
         c12, c6 = c12 + more12, c6 + more6
         if more4.any():
             if not polarization:
-                raise UnsupportedForceError(
-                    f"{force_label(force)} has a term in r^-4, which this calculation cannot include; "
-                    "use a force field with only Coulomb and 12-6 Lennard-Jones terms"
-                )
+                raise _refuse_polarization(force)
             c4 = more4 if c4 is None else c4 + more4
 
     special = special[(special[:, 2] != 0) | (special[:, 4] != 0)]

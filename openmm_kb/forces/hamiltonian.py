@@ -4,10 +4,10 @@ import math
 import warnings
 from dataclasses import dataclass
 
-import numpy as np
 import openmm
 from openmm import unit
 
+from openmm_kb.core.computations import MOLECULAR_FORCE_NAME
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.pair_model import CLP_FORCE_NAME, PairModel
 from openmm_kb.core.read_pair_model import force_label, is_nonbonded, read_pair_model
@@ -45,14 +45,32 @@ class Hamiltonian:
 
     def tail_moment(self, power: int) -> float:
         """The sum over all ordered pairs of atoms of ∫ u_LJ(r)·r^power dr beyond the cutoff."""
-        counts = np.bincount(self.model.types, minlength=len(self.model.c12)).astype(float)
-        repulsion = counts @ self.model.c12 @ counts / ((11 - power) * self.lj_cutoff ** (11 - power))
-        return float(repulsion - counts @ self.model.c6 @ counts / ((5 - power) * self.lj_cutoff ** (5 - power)))
+        return self.model.tail_moment(power, self.lj_cutoff)
 
 
 def force_range(force: openmm.Force) -> float:
     """A nonbonded force's cutoff, or infinity."""
     return math.inf if force.getNonbondedMethod() == force.NoCutoff else force.getCutoffDistance().value_in_unit(NM)
+
+
+def check_original(system: openmm.System) -> None:
+    """Refuse a System whose nonbonded forces have been rebuilt already."""
+    if not isinstance(system, openmm.System):
+        raise InputError(f"system must be an openmm.System, not {type(system).__name__}")
+    makers = {PAIR_FORCE_NAME: "cleave() or with_wolf()", MOLECULAR_FORCE_NAME: "with_molecular_cutoff()"}
+    for force in system.getForces():
+        if maker := makers.get(force.getName()):
+            raise InputError(f"this System already comes from {maker}; pass the original System instead")
+
+
+def warn_of_fixed_parameters(model: PairModel, owner: str, stacklevel: int) -> None:
+    if model.parameters:
+        warnings.warn(
+            f"the global parameters of {owner} are fixed at their defaults, {dict(model.parameters)}; "
+            "setting them in a Context no longer changes charges or Lennard-Jones terms",
+            KBWarning,
+            stacklevel=stacklevel,
+        )
 
 
 def own_forces(system: openmm.System) -> list[int]:
@@ -61,11 +79,8 @@ def own_forces(system: openmm.System) -> list[int]:
     The others are how OpenMM stores a force field's Lennard-Jones terms: plain 12-6, without global parameters, beside
     a NonbondedForce with the same cutoff. The force that `with_clp` adds is one of those too.
     """
-    if not isinstance(system, openmm.System):
-        raise InputError(f"system must be an openmm.System, not {type(system).__name__}")
+    check_original(system)
     forces = system.getForces()
-    if any(force.getName() == PAIR_FORCE_NAME for force in forces):
-        raise InputError("this System already comes from cleave() or with_wolf(); pass the original System instead")
     ranges = [force_range(force) for force in forces if isinstance(force, openmm.NonbondedForce)]
 
     def is_own(index: int) -> bool:
@@ -111,13 +126,7 @@ def read_hamiltonian(
     model = read_pair_model(system, skip=own, polarization=polarization)
     forces = [system.getForce(index) for index in model.forces]
     standard = next(force for force in forces if isinstance(force, openmm.NonbondedForce))
-    if model.parameters:
-        warnings.warn(
-            f"the global parameters of {force_label(standard)} are fixed at their defaults, {dict(model.parameters)}; "
-            "setting them in a Context no longer changes charges or Lennard-Jones terms",
-            KBWarning,
-            stacklevel=3,
-        )
+    warn_of_fixed_parameters(model, force_label(standard), stacklevel=4)
     if lj_cutoff < 2 * (sigma := model.sigma_epsilon()[0].diagonal().max()):
         warnings.warn(
             f"lj_cutoff is {lj_cutoff:g} nm, less than twice the largest σ ({sigma:.3g} nm); it replaces the System's "
@@ -135,3 +144,16 @@ def corrects_dispersion(system: openmm.System, model: PairModel) -> bool:
     if custom := [force for force in forces if isinstance(force, openmm.CustomNonbondedForce)]:
         return any(force.getUseLongRangeCorrection() for force in custom)
     return forces[0].getUseDispersionCorrection() or forces[0].getNonbondedMethod() == openmm.NonbondedForce.LJPME
+
+
+def dispersion_forces(
+    system: openmm.System, model: PairModel, cutoff: float, periodic: bool, wanted: bool | None
+) -> list[openmm.Force]:
+    """The correction for a uniform fluid beyond the cutoff, if it is `wanted`; by default, if the System has one."""
+    if wanted and not periodic:
+        raise InputError("an isolated System has no dispersion correction; leave dispersion_correction out")
+    if not (periodic and corrects_dispersion(system, model) if wanted is None else wanted):
+        return []
+    correction = openmm.CustomVolumeForce(f"{2 * math.pi * model.tail_moment(2, cutoff)!r}/v")
+    correction.setName("DispersionCorrection")
+    return [correction]

@@ -1,7 +1,6 @@
 """A System with Wolf electrostatics and soft cores, on either backend."""
 
 import copy
-import math
 
 import openmm
 
@@ -9,7 +8,7 @@ from openmm_kb.core.errors import InputError
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.units import Scalar, count
 from openmm_kb.forces.cut import Cut
-from openmm_kb.forces.hamiltonian import Hamiltonian, corrects_dispersion, force_range, read_hamiltonian
+from openmm_kb.forces.hamiltonian import Hamiltonian, dispersion_forces, force_range, read_hamiltonian
 from openmm_kb.forces.portable import portable_forces, share_cutoff
 from openmm_kb.forces.soft_core import SoftCore
 from openmm_kb.forces.tuned import tuned_forces
@@ -72,13 +71,8 @@ def with_wolf(
     result = rebuilt(system, hamiltonian, None, backend, threads)
     if hamiltonian is None:
         return result
-    if dispersion_correction and not hamiltonian.periodic:
-        raise InputError("an isolated System has no dispersion correction; leave dispersion_correction out")
-    if dispersion_correction is None:
-        dispersion_correction = hamiltonian.periodic and corrects_dispersion(system, hamiltonian.model)
-    if dispersion_correction:
-        correction = openmm.CustomVolumeForce(f"{2 * math.pi * hamiltonian.tail_moment(2)!r}/v")
-        correction.setName("DispersionCorrection")
+    model, cutoff = hamiltonian.model, hamiltonian.lj_cutoff
+    for correction in dispersion_forces(system, model, cutoff, hamiltonian.periodic, dispersion_correction):
         correction.setForceGroup(hamiltonian.group)
         result.addForce(correction)
     return result

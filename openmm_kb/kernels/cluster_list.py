@@ -135,6 +135,21 @@ def _largest_move(positions: Floats, before: Floats, strain: Floats) -> float:
     return largest**0.5
 
 
+def still_covers(
+    points: Floats, box: Floats | None, before: Floats, box_before: Floats | None, skin: float, cutoff: float
+) -> bool:
+    """Whether a list of the pairs that were within cutoff + skin `before` still holds every pair within the cutoff.
+
+    The box's strain shortens an unlisted pair's distance by no more than its smallest singular value, and each point's
+    own movement takes off the rest.
+    """
+    strain, shrink = _NO_STRAIN, 1.0
+    if box is not None and box_before is not None and box.tobytes() != box_before.tobytes():
+        strain = np.asarray(np.linalg.solve(box_before, box), dtype=np.float64)
+        shrink = float(np.linalg.svd(strain, compute_uv=False)[-1])
+    return bool(2 * _largest_move(points, before, strain) < shrink * (cutoff + skin) - cutoff)
+
+
 class ClusterList:
     """Every pair of atoms within `cutoff`, among others up to `skin` further apart."""
 
@@ -154,20 +169,9 @@ class ClusterList:
         self._box: Floats | None = None
 
     def covers(self, positions: Floats, box: Floats | None) -> bool:
-        """Whether the list still holds every pair within the cutoff.
-
-        An unlisted pair was at least cutoff + skin apart. The box's strain shortens that by no more than its smallest
-        singular value, and each atom's own movement takes off the rest.
-        """
-        if self._positions is None:
-            return False
-        strain, shrink = _NO_STRAIN, 1.0
-        if box is not None and self._box is not None and box.tobytes() != self._box.tobytes():
-            strain = np.asarray(np.linalg.solve(self._box, box), dtype=np.float64)
-            shrink = float(np.linalg.svd(strain, compute_uv=False)[-1])
-        return bool(
-            2 * _largest_move(positions, self._positions, strain) < shrink * (self.cutoff + self.skin) - self.cutoff
-        )
+        """Whether the list still holds every pair within the cutoff."""
+        before = self._positions
+        return before is not None and still_covers(positions, box, before, self._box, self.skin, self.cutoff)
 
     def build(self, positions: Floats, box: Floats | None, cells: Floats) -> None:
         """List the pairs of `positions - cells @ box`, where the whole numbers `cells` bring the atoms together."""

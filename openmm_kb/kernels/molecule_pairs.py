@@ -8,20 +8,30 @@ from typing import Any
 
 import numpy as np
 
+from openmm_kb.core.molecules import Molecules
+from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.units import Floats, Ints
 from openmm_kb.kernels.compile import kernel
 
 BLOCK = 128
 
 
+def molecule_kinds(model: PairModel, molecules: Molecules) -> Ints:
+    """A number for each molecule, the same for those whose atoms have the same charges and types in the same order."""
+    kinds: dict[bytes, int] = {}
+    signatures = np.split(np.column_stack([model.charges, model.types])[molecules.atoms], molecules.starts[1:-1])
+    return np.array([kinds.setdefault(rows.tobytes(), len(kinds)) for rows in signatures])
+
+
 @kernel
 def pair_sums(
     pairs: Ints, deltas: Floats, kinds: Ints, starts: Ints, offsets: Any, charges: Any, types: Ints, c12: Any, c6: Any,
-    first: Any, second: Any, partial: Any, sums: Floats,
+    c4: Any, first: Any, second: Any, partial: Any, sums: Floats,
 ) -> None:  # fmt: skip
     """Adds Lennard-Jones to `sums[0]` and Σqq/r to `sums[1]`, in the precision of `offsets`.
 
     Atoms are in molecule order, `offsets` from their molecule's centre. Pairs of the same kinds should be adjacent.
+    `c4` is None, which leaves its term out of the compiled code, or a table; that term counts as Lennard-Jones.
     `first` and `second` are scratch (most atoms, 3, block), and `partial` is scratch (2, block).
     """
     one = offsets.dtype.type(1)
@@ -52,6 +62,8 @@ def pair_sums(
                 other = starts[j] + b
                 qq = charges[atom] * charges[other]
                 repulsion, dispersion = c12[types[atom], types[other]], c6[types[atom], types[other]]
+                if c4 is not None:
+                    polarization = c4[types[atom], types[other]]
                 for k in range(n):
                     dx = second[b, 0, k] - first[a, 0, k]
                     dy = second[b, 1, k] - first[a, 1, k]
@@ -61,6 +73,8 @@ def pair_sums(
                     over_r6 = over_r3 * over_r3
                     lj[k] += (repulsion * over_r6 - dispersion) * over_r6
                     coulomb[k] += qq * over_r
+                    if c4 is not None:
+                        lj[k] -= polarization * over_r3 * over_r
             for k in range(n):
                 total_lj[k] += lj[k]
                 total_coulomb[k] += coulomb[k]

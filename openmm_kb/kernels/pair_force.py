@@ -1,22 +1,17 @@
 """The tuned pair force: arrays in, energies and forces out, with the list and the threads that it needs."""
 
-import functools
-import os
-from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
 
-from openmm_kb.core.errors import InputError, SimulationError
 from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.units import COULOMB, Floats
 from openmm_kb.kernels.cluster_forces import Potential, cluster_forces, excluded_forces, place
 from openmm_kb.kernels.cluster_list import ClusterList
+from openmm_kb.kernels.driving import check_configuration, summed, useful_threads
 from openmm_kb.kernels.simd import WIDTH, aligned_zeros
 
 SKIN = 0.3  # nm; a wide skin is cheap, because each step drops the atoms that it brought in
-_ATOMS_PER_THREAD = 256  # with fewer, waking a thread costs more than it saves
-_BLOWN_UP = 1e9  # nm
 
 
 class Plane(NamedTuple):
@@ -39,12 +34,6 @@ class PairResult(NamedTuple):
     cross_lj: float
     cross_coulomb: float
     forces: Floats
-
-
-@functools.cache
-def _pool(process: int, size: int) -> ThreadPoolExecutor:
-    """Threads do not survive a fork, so each process has its own."""
-    return ThreadPoolExecutor(size, thread_name_prefix="openmm_kb")
 
 
 class PairForce:
@@ -86,28 +75,14 @@ class PairForce:
 
     def compute(self, positions: Floats, box: Floats | None, scale: float = 1.0, threads: int = 1) -> PairResult:
         """The result for these positions, with the forces across the plane multiplied by `scale`."""
-        if len(positions) != len(self._model.types):
-            raise InputError(
-                f"the pair force was made for {len(self._model.types)} particles but the System has {len(positions)}; "
-                "add particles before cleave() or with_wolf(), not after"
-            )
-        if not -_BLOWN_UP < positions.min() <= positions.max() < _BLOWN_UP:
-            raise SimulationError(
-                "a particle coordinate is NaN or huge: the simulation has blown up; "
-                "minimize the energy first, or shorten the timestep"
-            )
-        if box is not None and (narrowest := min(box[0, 0], box[1, 1], box[2, 2])) < 2 * self.cutoff * (1 - 1e-9):
-            raise SimulationError(
-                f"the periodic box is {narrowest:.3f} nm wide, less than twice the cutoff of "
-                f"{self.cutoff:g} nm; use a larger box or shorter cutoffs"
-            )
+        check_configuration(positions, box, len(self._model.types), self.cutoff, "cleave() or with_wolf()")
         pairs = self.list
         if not pairs.covers(positions, box):
             self._rebuild(positions, box)
         vectors = np.zeros((3, 3)) if box is None else box
         shifts = pairs.images @ vectors
         place(positions, pairs.order, pairs.cells, vectors, self._atoms, self._bounds)
-        threads = max(1, min(threads, len(positions) // _ATOMS_PER_THREAD))
+        threads = useful_threads(threads, len(positions))
         while len(self._buffers) < threads:
             self._buffers.append((aligned_zeros(3 * WIDTH * pairs.clusters), aligned_zeros(3 * WIDTH * WIDTH)))
 
@@ -125,11 +100,4 @@ class PairForce:
             )
             return PairResult(direct, lj, coulomb, forces)
 
-        if threads == 1:
-            return share(0)
-        others = [_pool(os.getpid(), threads - 1).submit(share, thread) for thread in range(1, threads)]
-        try:
-            own = share(0)
-        finally:
-            results = [other.result() for other in others]
-        return PairResult._make(sum(parts, start) for start, *parts in zip(own, *results, strict=True))
+        return PairResult._make(summed(share, threads))

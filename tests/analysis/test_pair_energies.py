@@ -186,7 +186,7 @@ def test_any_spelling_of_lennard_jones(expression):
 
 
 @pytest.mark.parametrize(
-    "expression", ["exp(-r/s1/s2)", "1/r^12-1/r^6+0.1", "1/r^4", "step(1-r)/r^12", "1/(r^6+lambda)", "s1/r^6", "q/r^6"]
+    "expression", ["exp(-r/s1/s2)", "1/r^12-1/r^6+0.1", "1/r^8", "step(1-r)/r^12", "1/(r^6+lambda)", "s1/r^6", "q/r^6"]
 )
 def test_unknown_expression_is_refused(expression):
     with pytest.raises(UnsupportedForceError, match="CustomNonbondedForce") as error:

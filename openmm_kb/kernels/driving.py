@@ -1,0 +1,54 @@
+"""What the tuned forces share around their kernels: the checks on a configuration, and the threads."""
+
+import functools
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from openmm_kb.core.errors import InputError, SimulationError
+from openmm_kb.core.units import Floats
+
+_ATOMS_PER_THREAD = 256  # with fewer, waking a thread costs more than it saves
+_BLOWN_UP = 1e9  # nm
+
+
+def check_configuration(positions: Floats, box: Floats | None, atoms: int, cutoff: float, maker: str) -> None:
+    """The kernels check no bounds, so nothing reaches them that could lead them outside their arrays."""
+    if len(positions) != atoms:
+        raise InputError(
+            f"the pair force was made for {atoms} particles but the System has {len(positions)}; "
+            f"add particles before {maker}, not after"
+        )
+    if not -_BLOWN_UP < positions.min() <= positions.max() < _BLOWN_UP:
+        raise SimulationError(
+            "a particle coordinate is NaN or huge: the simulation has blown up; "
+            "minimize the energy first, or shorten the timestep"
+        )
+    if box is not None and (narrowest := min(box[0, 0], box[1, 1], box[2, 2])) < 2 * cutoff * (1 - 1e-9):
+        raise SimulationError(
+            f"the periodic box is {narrowest:.3f} nm wide, less than twice the cutoff of "
+            f"{cutoff:g} nm; use a larger box or shorter cutoffs"
+        )
+
+
+def useful_threads(threads: int, atoms: int) -> int:
+    return max(1, min(threads, atoms // _ATOMS_PER_THREAD))
+
+
+@functools.cache
+def _pool(process: int, size: int) -> ThreadPoolExecutor:
+    """Threads do not survive a fork, so each process has its own."""
+    return ThreadPoolExecutor(size, thread_name_prefix="openmm_kb")
+
+
+def summed(share: Callable[[int], tuple[Any, ...]], threads: int) -> tuple[Any, ...]:
+    """The sums, item by item, of what `share` returns on each of the threads."""
+    if threads == 1:
+        return share(0)
+    others = [_pool(os.getpid(), threads - 1).submit(share, thread) for thread in range(1, threads)]
+    try:
+        own = share(0)
+    finally:
+        results = [other.result() for other in others]
+    return tuple(sum(parts, start) for start, *parts in zip(own, *results, strict=True))
