@@ -1,5 +1,6 @@
 from .analysis.aggregate_series import read_aggregates as read_aggregates
 from .analysis.aggregates import Aggregates as Aggregates
+from .analysis.evaporation import read_evaporation as read_evaporation
 from .analysis.geometry import Angle as Angle
 from .analysis.geometry import Distance as Distance
 from .analysis.geometry import Torsion as Torsion
@@ -8,6 +9,7 @@ from .analysis.histogram import HistogramTest as HistogramTest
 from .analysis.histogram import histogram_test as histogram_test
 from .analysis.lattice import LatticeParameters as LatticeParameters
 from .analysis.likelihood import maximize_likelihood as maximize_likelihood
+from .analysis.lines import read_lines as read_lines
 from .analysis.mean_cell import EquilibratedCrystal as EquilibratedCrystal
 from .analysis.nucleus import Nucleus as Nucleus
 from .analysis.pair_energies import PairEnergies as PairEnergies
@@ -16,6 +18,9 @@ from .analysis.reaction_coordinate import ReactionCoordinate as ReactionCoordina
 from .analysis.shape import Shape as Shape
 from .analysis.shape import bfdh_shape as bfdh_shape
 from .analysis.shape import wulff_shape as wulff_shape
+from .analysis.shifts import SpectralShifts as SpectralShifts
+from .analysis.symmetry import symmetry_index as symmetry_index
+from .analysis.symmetry import symmetry_relation as symmetry_relation
 from .builders.cif import read_crystal as read_crystal
 from .builders.cluster import Cluster as Cluster
 from .builders.cluster import cut_droplet as cut_droplet
@@ -40,8 +45,12 @@ from .core.frames import load_frames as load_frames
 from .core.frames import save_frames as save_frames
 from .forces.cleaving import CleavedSystem as CleavedSystem
 from .forces.cleaving import cleave as cleave
+from .forces.ghost import ghost_system as ghost_system
+from .forces.clp import with_clp as with_clp
+from .forces.clp_energies import CLPEnergies as CLPEnergies
 from .forces.molecular_cutoff import with_molecular_cutoff as with_molecular_cutoff
 from .forces.soft_core import SoftCore as SoftCore
+from .forces.wall import with_wall as with_wall
 from .forces.wolf import Wolf as Wolf
 from .forces.wolf_system import with_wolf as with_wolf
 from .plots.committors import plot_committors as plot_committors
@@ -49,7 +58,13 @@ from .plots.integrands import plot_integrands as plot_integrands
 from .plots.likelihood import plot_likelihood as plot_likelihood
 from .plots.profile import plot_profile as plot_profile
 from .reporters.aggregates import AggregateReporter as AggregateReporter
+from .reporters.clp import CLPReporter as CLPReporter
+from .reporters.evaporation import EvaporationReporter as EvaporationReporter
+from .reporters.ghost import EnergyGap as EnergyGap
+from .reporters.ghost import GhostReporter as GhostReporter
 from .reporters.kinetic_bias import KineticBiasReporter as KineticBiasReporter
+from .reporters.net_motion import NetMotionReporter as NetMotionReporter
+from .reporters.structure import StructureReporter as StructureReporter
 from .reporters.thermostat import ThermostatReporter as ThermostatReporter
 from .reporters.transitions import TransitionReporter as TransitionReporter
 from .runs.shots import ShootingRun as ShootingRun
@@ -66,10 +81,12 @@ from .sampling.first_paths import steered_path as steered_path
 from .sampling.first_paths import targeted_path as targeted_path
 from .sampling.liquids import build_liquid as build_liquid
 from .sampling.shooting import shoot as shoot
+from .sampling.spectral_shifts import spectral_shifts as spectral_shifts
 from .sampling.surface_energy import SurfaceEnergy as SurfaceEnergy
 from .sampling.surface_energy import static_surface_energy as static_surface_energy
 from .sampling.surface_energy import surface_free_energy as surface_free_energy
 from .sampling.surface_points import sample_surface as sample_surface
 from .sampling.surface_report import CrystalSurfaces as CrystalSurfaces
 from .sampling.trajectory_aggregates import trajectory_aggregates as trajectory_aggregates
+from .sampling.trajectory_structure import trajectory_structure as trajectory_structure
 from .sampling.umbrella import umbrella_sampling as umbrella_sampling
