@@ -40,6 +40,11 @@ class TunedComputation:
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self._hamiltonian, self._cut, self._threads)
 
+    def run_inputs(self) -> dict[str, Any]:
+        """All that the forces depend on."""
+        mixing = None if self._cut is None else type(self._cut.mixing).__name__
+        return {"hamiltonian": self._hamiltonian, "cut": self._cut, "mixing": mixing}
+
     def _new_force(self) -> PairForce:
         h, cut = self._hamiltonian, self._cut
         potential = Potential(

@@ -13,8 +13,19 @@ import numpy as np
 import openmm
 from openmm import unit
 
+from openmm_kb.core.computations import PICKLED, own_computation
+
 _HASH = "sha256:"
 _LONGEST_LIST = 32
+
+
+class _Fields(dict[str, Any]):
+    """A dataclass's record. A run stored before one of the fields in `at_default` existed matches without it.
+
+    Those fields are recorded all the same, so that a change of a default cannot pass unseen.
+    """
+
+    at_default: frozenset[str] = frozenset()
 
 
 def _digest(data: bytes) -> str:
@@ -53,6 +64,40 @@ def _canonical(system: openmm.System) -> openmm.System:
     return system
 
 
+def _system(system: openmm.System) -> dict[str, Any]:
+    """This package's PythonForces count by their `run_inputs`: their pickles change with the code and with NumPy."""
+    head, _, forces = _xml(_canonical(system)).partition("<Forces")
+    described = {}
+    for index, force in enumerate(system.getForces()):
+        if hasattr(computation := own_computation(force), "run_inputs"):
+            described[f"force {index}"] = fingerprint(computation.run_inputs())
+            forces = forces.replace(PICKLED.findall(_xml(force))[0], "")
+    return {
+        "atoms": system.getNumParticles(),
+        "masses, constraints or box": _digest(head.encode()),
+        "forces": _digest(forces.encode()),
+        **described,
+    }
+
+
+def _fields(value: Any) -> _Fields:
+    record = _Fields()
+    for field in dataclasses.fields(value):
+        record[field.name] = fingerprint(getattr(value, field.name))
+        default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+        if default is not dataclasses.MISSING and fingerprint(default) == record[field.name]:
+            record.at_default |= {field.name}
+    return record
+
+
+def _without_defaults(record: Any) -> Any:
+    """For a hash, which cannot overlook a new field later."""
+    if isinstance(record, dict):
+        skipped = getattr(record, "at_default", ())
+        return {key: _without_defaults(item) for key, item in record.items() if key not in skipped}
+    return list(map(_without_defaults, record)) if isinstance(record, list) else record
+
+
 def fingerprint(value: Any) -> Any:
     """JSON that is equal for equal inputs. A Path stands for its file's contents."""
     if isinstance(value, np.generic):
@@ -71,20 +116,15 @@ def fingerprint(value: Any) -> Any:
         return _digest(f"{value.dtype.str}{value.shape}".encode() + value.tobytes())
     if isinstance(value, list | tuple | range):
         items = [fingerprint(item) for item in value]
-        return items if len(items) <= _LONGEST_LIST else _digest(repr(items).encode())
+        return items if len(items) <= _LONGEST_LIST else _digest(repr(_without_defaults(items)).encode())
     if isinstance(value, Path):
         return _digest(value.read_bytes())
     if isinstance(value, openmm.System):
-        head, _, forces = _xml(_canonical(value)).partition("<Forces")
-        return {
-            "atoms": value.getNumParticles(),
-            "masses, constraints or box": _digest(head.encode()),
-            "forces": _digest(forces.encode()),
-        }
+        return _system(value)
     if isinstance(value, openmm.Force | openmm.Integrator):
         return _digest(_xml(value).encode())
     if dataclasses.is_dataclass(value):
-        return {field.name: fingerprint(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return _fields(value)
     raise TypeError(f"a {type(value).__name__} cannot be recorded as a run's input")
 
 
@@ -95,7 +135,7 @@ def differences(stored: Any, given: Any, name: str = "") -> Iterator[str]:
             inner = f"{name}: {key}" if name else key
             if key in stored and key in given:
                 yield from differences(stored[key], given[key], inner)
-            else:
+            elif key not in getattr(given, "at_default", ()):
                 yield f"{inner} ({'no longer given' if key in stored else 'new'})"
     elif stored != given:
         change = f"was {stored!r}, now {given!r}"
