@@ -99,7 +99,7 @@ class Nucleus:
         self._pair_energies: PairEnergies | None = None
         try:
             model = read_pair_model(system, polarization=True, tuned=True)
-            self._radii = 2 ** (1 / 6) * np.diag(model.sigma_epsilon()[0])[model.types] / 2
+            self._radii = 2 ** (1 / 6) * np.diag(model.sigma())[model.types] / 2
             self._pair_energies = PairEnergies(system)
         except UnsupportedForceError as error:
             warnings.warn(f"the nucleus's area and energies will be NaN, because {error}", KBWarning, stacklevel=2)

@@ -8,6 +8,7 @@ import numpy as np
 from openmm_kb.core.units import Floats, Ints, freeze
 
 CLP_FORCE_NAME = "CLPForce"
+BIAS_FORCE_NAME = "KineticBiasForce"  # the native plugin's, which has no energy and reaches Python as a bare Force
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,11 +62,25 @@ class PairModel:
             terms.append((self.c4, -1, 3 - power))
         return float(sum(sign * (counts @ table @ counts / (n * cutoff**n)) for table, sign, n in terms))
 
+    def sigma(self) -> Floats:
+        """The table of the distances at which the potential without Coulomb crosses zero; zero where it has no well."""
+        return self.sigma_epsilon()[0] if self.c4 is None else zero_crossing(*self.powers())
+
     def sigma_epsilon(self) -> tuple[Floats, Floats]:
         """Tables of σ and ε of the 12-6 part; both are zero for a pair of types for which that has no well."""
         well = (self.c12 > 0) & (self.c6 > 0)
         c12, c6 = np.where(well, self.c12, 1.0), np.where(well, self.c6, 1.0)
         return well * (c12 / c6) ** (1 / 6), well * c6**2 / (4 * c12)
+
+
+def zero_crossing(c12: Floats, c6: Floats, c4: Floats) -> Floats:
+    """The r at which c12/r¹² = c6/r⁶ + c4/r⁴; zero unless the first repels and the others only attract."""
+    well = (c12 > 0) & (np.minimum(c6, c4) >= 0) & (np.maximum(c6, c4) > 0)
+    b, a = (np.where(well, c, 1.0) / np.where(well, c12, 1.0) for c in (c6, c4))
+    square = 1 / np.maximum(b ** (1 / 3), a ** (1 / 4))
+    for _ in range(8):  # Newton's method, from at most a quarter above the root of a convex function
+        square -= (b * square**3 + a * square**4 - 1) / (3 * b * square**2 + 4 * a * square**3)
+    return np.where(well, np.sqrt(square), 0.0)
 
 
 def lennard_jones(sigma: Floats, epsilon: Floats) -> tuple[Floats, Floats]:

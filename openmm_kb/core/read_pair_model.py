@@ -10,7 +10,7 @@ import openmm
 from openmm_kb.core.computations import MOLECULAR_FORCE_NAME, molecular_computation
 from openmm_kb.core.errors import UnsupportedForceError
 from openmm_kb.core.molecules import excluded_pairs
-from openmm_kb.core.pair_model import Exceptions, PairModel, lennard_jones, mix
+from openmm_kb.core.pair_model import BIAS_FORCE_NAME, Exceptions, PairModel, lennard_jones, mix
 from openmm_kb.core.power_series import expand
 from openmm_kb.core.units import Floats, Ints
 
@@ -30,6 +30,8 @@ def is_nonbonded(force: openmm.Force) -> bool:
     """False only for the forces known not to be."""
     if isinstance(force, openmm.CustomCVForce):
         return any(is_nonbonded(force.getCollectiveVariable(k)) for k in range(force.getNumCollectiveVariables()))
+    if type(force) is openmm.Force:
+        return force.getName() != BIAS_FORCE_NAME
     return type(force).__name__ not in _NOT_NONBONDED
 
 
@@ -59,7 +61,7 @@ def _table(get: Callable[[int], list[Any]], rows: int, columns: int) -> Floats:
     return np.array([[getattr(x, "_value", x) for x in get(k)] for k in range(rows)], float).reshape(rows, columns)
 
 
-def _standard_parameters(force: openmm.NonbondedForce, values: Mapping[str, float]) -> tuple[Floats, Floats]:
+def standard_parameters(force: openmm.NonbondedForce, values: Mapping[str, float]) -> tuple[Floats, Floats]:
     particles = _table(force.getParticleParameters, force.getNumParticles(), 3)
     exceptions = _table(force.getExceptionParameters, force.getNumExceptions(), 5)
     for k in range(force.getNumParticleParameterOffsets()):
@@ -176,7 +178,7 @@ def read_pair_model(
         if isinstance(force, openmm.NonbondedForce):
             if not force.getIncludeDirectSpace():
                 raise _refuse(f"{force_label(force)}: its direct space is switched off")
-            particles, special = _standard_parameters(force, values)
+            particles, special = standard_parameters(force, values)
         else:
             custom.append((force, _table(force.getParticleParameters, size, force.getNumPerParticleParameters())))
     charges, sigma, epsilon = particles.T

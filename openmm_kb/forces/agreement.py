@@ -62,7 +62,7 @@ def compare_with_ewald(hamiltonian: Hamiltonian, positions: Floats, box: Floats)
     for pair in model.exclusions.tolist():
         ewald.addException(*pair, 0.0, 1.0, 0.0)
     no_exceptions = Exceptions(model.exclusions[:0], none, none, none)
-    charges = dataclasses.replace(model, c12=0 * model.c12, c6=0 * model.c6, exceptions=no_exceptions)
+    charges = dataclasses.replace(model, c12=0 * model.c12, c6=0 * model.c6, c4=None, exceptions=no_exceptions)
     wolf = portable_forces(dataclasses.replace(hamiltonian, model=charges), None)
     expected = _forces([ewald], positions, box)
     difference = np.linalg.norm(_forces(wolf, positions, box) - expected, axis=1)

@@ -29,7 +29,7 @@ _HARMLESS = 0.85  # cutoffs; a few pairs this far apart carry too little energy 
 
 
 class CrossEnergies(NamedTuple):
-    """The parts of U_bulk − U_slab in kJ/mol. A CustomNonbondedForce of the user's own counts as `lj`."""
+    """The parts of U_bulk − U_slab in kJ/mol. A term in r⁻⁴ or the user's own pair force counts as `lj`."""
 
     lj: float
     coulomb: float
@@ -44,7 +44,8 @@ class CleavedSystem:
     """A System whose global parameter `parameter` is 1 for the bulk and 0 for the slab. It can be pickled.
 
     `area` is that of both new faces, in nm². `positions` are those given, with each molecule whole and on its side.
-    `lj_tail` is what Lennard-Jones terms beyond the cutoff add to γ at uniform density, in kJ/mol/nm².
+    `lj_tail` is what Lennard-Jones terms beyond the cutoff add to γ at uniform density, in kJ/mol/nm²; a term
+    in r⁻⁴ has no finite tail and is left out of it.
     `force_agreement` compares Wolf with PME, if the original System used an Ewald sum.
     """
 
@@ -170,7 +171,7 @@ def cleave(
     if (axis := count(axis, "axis", 0)) > 2:
         raise InputError(f"axis must be 0, 1 or 2, not {axis}")
     mixing = PowerMixing(n)
-    hamiltonian, own = read_hamiltonian(system, alpha, coulomb_cutoff, lj_cutoff, soft_core)
+    hamiltonian, own = read_hamiltonian(system, alpha, coulomb_cutoff, lj_cutoff, soft_core, polarization=True)
     positions = vectors(positions, NM, "positions", system.getNumParticles())
     check_forces(system, hamiltonian, own)
     custom_cutoff = longest_cutoff(system, None if backend == "numba" else hamiltonian, own)
@@ -193,6 +194,13 @@ def cleave(
     if hamiltonian is not None:
         groups.add(hamiltonian.group)
         tail = -math.pi / 2 * hamiltonian.tail_moment(3) / volume(box) ** 2
+        if hamiltonian.model.c4 is not None:
+            warnings.warn(
+                "the term in r^-4 adds to γ without limit as lj_cutoff grows, so lj_tail leaves it out; "
+                f"state the cutoff of {hamiltonian.lj_cutoff:g} nm with the result",
+                KBWarning,
+                stacklevel=2,
+            )
         agreement = _agreement(system, hamiltonian, placed, box) if compare_forces else None
     return CleavedSystem(
         system=result,

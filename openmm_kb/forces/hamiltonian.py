@@ -16,12 +16,16 @@ from openmm_kb.forces.soft_core import SoftCore
 from openmm_kb.forces.wolf import Wolf
 
 PAIR_FORCE_NAME = "WolfPairForce"
+CORRECTION_NAME = "DispersionCorrection"
 _FAINT_DAMPING = 0.4  # α·cutoff; the usual values of α, given in Å⁻¹ by mistake, fall below it
 
 
 @dataclass(frozen=True, eq=False)
 class Hamiltonian:
-    """Soft-core Lennard-Jones plus Wolf electrostatics, whichever backend computes them."""
+    """Soft-core Lennard-Jones plus Wolf electrostatics, whichever backend computes them.
+
+    A term in r⁻⁴ counts as part of Lennard-Jones throughout.
+    """
 
     model: PairModel
     wolf: Wolf
@@ -44,7 +48,7 @@ class Hamiltonian:
         return max(self.charged * self.wolf.cutoff, self.has_lj * self.lj_cutoff) or 0.1
 
     def tail_moment(self, power: int) -> float:
-        """The sum over all ordered pairs of atoms of ∫ u_LJ(r)·r^power dr beyond the cutoff."""
+        """The sum over all ordered pairs of atoms of ∫ u_LJ(r)·r^power dr beyond the cutoff; see `PairModel`."""
         return self.model.tail_moment(power, self.lj_cutoff)
 
 
@@ -127,7 +131,7 @@ def read_hamiltonian(
     forces = [system.getForce(index) for index in model.forces]
     standard = next(force for force in forces if isinstance(force, openmm.NonbondedForce))
     warn_of_fixed_parameters(model, force_label(standard), stacklevel=4)
-    if lj_cutoff < 2 * (sigma := model.sigma_epsilon()[0].diagonal().max()):
+    if lj_cutoff < 2 * (sigma := model.sigma().diagonal().max()):
         warnings.warn(
             f"lj_cutoff is {lj_cutoff:g} nm, less than twice the largest σ ({sigma:.3g} nm); it replaces the System's "
             "own cutoff, so pass a longer one",
@@ -155,5 +159,5 @@ def dispersion_forces(
     if not (periodic and corrects_dispersion(system, model) if wanted is None else wanted):
         return []
     correction = openmm.CustomVolumeForce(f"{2 * math.pi * model.tail_moment(2, cutoff)!r}/v")
-    correction.setName("DispersionCorrection")
+    correction.setName(CORRECTION_NAME)
     return [correction]

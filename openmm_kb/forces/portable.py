@@ -13,6 +13,8 @@ from openmm_kb.forces.wolf import excluded_expression, self_energy
 
 def _mixing_rule(model: PairModel) -> tuple[str, dict[str, Floats]] | None:
     """Definitions of σ and ε and the values that they need for each type, if the tables follow a mixing rule."""
+    if model.c4 is not None:
+        return None
     sigma, epsilon = (table.diagonal() for table in model.sigma_epsilon())
     sigma = np.where(sigma > 0, sigma, 0.1)
     for geometric in (False, True):
@@ -33,7 +35,13 @@ def _lennard_jones(hamiltonian: Hamiltonian, force: openmm.CustomNonbondedForce)
         edge = lj_core_radii(core, model)
         tables = {"repulsion": model.c12 / edge**12, "attraction": model.c6 / edge**6, "scale": edge**-2}
         inside = f"repulsion*{polynomial(core_series(-12), 'x')}-attraction*{polynomial(core_series(-6), 'x')}"
-        energy = f"select(step(1-x), {inside}, (repulsion*y-attraction)*y); y=(1/x)^3; x=scale*r^2"
+        outside = "(repulsion*y-attraction)*y"
+        if model.c4 is not None:
+            tables["polarization"] = model.c4 / edge**4
+            inside, outside = f"{inside}-polarization*{polynomial(core_series(-4), 'x')}", f"{outside}-polarization/x^2"
+        energy = f"select(step(1-x), {inside}, {outside}); y=(1/x)^3; x=scale*r^2"
+    elif model.c4 is not None:
+        tables["polarization"], energy = model.c4, f"{energy}-polarization/r^4"
     for name, table in tables.items():
         force.addTabulatedFunction(f"{name}_of", openmm.Discrete2DFunction(*table.shape, table.ravel().tolist()))
         energy += f"; {name}={name}_of(type1, type2)"
@@ -71,7 +79,7 @@ def _pair_force(hamiltonian: Hamiltonian, cut: Cut | None) -> openmm.CustomNonbo
     return force
 
 
-def _bond_force(energy: str, pairs: np.ndarray, values: dict[str, Floats], periodic: bool) -> openmm.CustomBondForce:
+def bond_force(energy: str, pairs: np.ndarray, values: dict[str, Floats], periodic: bool) -> openmm.CustomBondForce:
     force = openmm.CustomBondForce(energy)
     for name in values:
         force.addPerBondParameter(name)
@@ -88,10 +96,10 @@ def portable_forces(hamiltonian: Hamiltonian, cut: Cut | None) -> list[openmm.Fo
     forces = {PAIR_FORCE_NAME: _pair_force(hamiltonian, cut)}
     if len(special.pairs):
         values = {"qq": COULOMB * special.charge_products, "c12": special.c12, "c6": special.c6}
-        forces["WolfExceptions"] = _bond_force("qq/r+c12/r^12-c6/r^6", special.pairs, values, periodic)
+        forces["WolfExceptions"] = bond_force("qq/r+c12/r^12-c6/r^6", special.pairs, values, periodic)
     if (products := model.charges[model.exclusions].prod(axis=1)).any():
         energy = f"qq*{excluded_expression(hamiltonian.wolf)}"
-        forces["WolfExclusions"] = _bond_force(energy, model.exclusions, {"qq": products}, periodic)
+        forces["WolfExclusions"] = bond_force(energy, model.exclusions, {"qq": products}, periodic)
     if hamiltonian.charged:
         forces["WolfSelfEnergy"] = openmm.CustomExternalForce(repr(self_energy(hamiltonian.wolf, model.charges)))
         forces["WolfSelfEnergy"].addParticle(0, [])

@@ -72,8 +72,10 @@ class SoftCore:
 
 def lj_core_radii(core: SoftCore | None, model: PairModel) -> Floats:
     """r_m for each pair of a model's types."""
-    sigma, _ = model.sigma_epsilon()
+    sigma = model.sigma()
     if core is None:
         return np.zeros_like(sigma)
     wall = np.maximum((np.abs(model.c12) / _WALL) ** (1 / 12), (np.abs(model.c6) / _WALL) ** (1 / 6))
+    if model.c4 is not None:
+        wall = np.maximum(wall, (np.abs(model.c4) / _WALL) ** (1 / 4))
     return np.maximum(np.where(sigma > 0, core.sigma_fraction * sigma, wall), _SMALLEST_RADIUS)

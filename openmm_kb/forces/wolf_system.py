@@ -67,7 +67,7 @@ def with_wolf(
     System's cutoff and switching function. The dispersion correction follows the System's unless it is given; without
     it, this is the Hamiltonian that `cleave` has at λ = 1. The user's own CustomNonbondedForce keeps its potential.
     """
-    hamiltonian, _ = read_hamiltonian(system, alpha, coulomb_cutoff, lj_cutoff, soft_core)
+    hamiltonian, _ = read_hamiltonian(system, alpha, coulomb_cutoff, lj_cutoff, soft_core, polarization=True)
     result = rebuilt(system, hamiltonian, None, backend, threads)
     if hamiltonian is None:
         return result

@@ -2,8 +2,8 @@
 
 Per cluster, `atoms` holds sixteen each of x, y, z (from the cluster's centre, so float32 loses nothing in a large box)
 and charge. Per cluster and atom type, `tables` holds sixteen each of C12, C6 and the squared core radius against that
-type. One atom meets a whole cluster at a time; a test against the cluster's present bounding box first drops the atoms
-that only the list's skin brought in.
+type, and then of C4 if there is a term in r⁻⁴. One atom meets a whole cluster at a time; a test against the cluster's
+present bounding box first drops the atoms that only the list's skin brought in.
 """
 
 from typing import Any, NamedTuple
@@ -28,6 +28,7 @@ class Potential(NamedTuple):
     core2: Any
     slope: Any
     series: Any
+    polarized: Any = None  # True with a term in r⁻⁴; None leaves that out of the compiled code
 
 
 @kernel
@@ -94,6 +95,17 @@ def _plain(r2: Any, c12: Any, c6: Any, potential: Potential) -> Any:
 
 
 @_inlined
+def _with_r4(polarized: Any, use_cores: bool, terms: Any, r2: Any, tables: Any, row: int) -> Any:
+    """`terms` with −C4/r⁴ added to Lennard-Jones, inside the same core."""
+    if polarized is None:
+        return terms
+    inverse = 1 / (larger(r2, load(tables, row + 2 * WIDTH)) if use_cores else r2)
+    depth, attraction = r2 * inverse - 1 if use_cores else spread(0), load(tables, row + 3 * WIDTH) * inverse * inverse
+    lj = terms[2] - attraction * (1 + depth * (3 * depth - 2))
+    return terms[0], terms[1], lj, terms[3] + attraction * inverse * (12 * depth - 4)
+
+
+@_inlined
 def _meet(todo: int, use_coulomb: bool, use_lj: bool, use_cores: bool, sums: Any, pair: Any, data: Any) -> Any:
     """Add to `sums` what the atoms in the mask `todo` do to another cluster, and to `scratch` what it does to them.
 
@@ -121,7 +133,7 @@ def _meet(todo: int, use_coulomb: bool, use_lj: bool, use_cores: bool, sums: Any
         else:
             terms = _plain(r2, load(tables, row), load(tables, row + WIDTH), potential)
         # Lanes that do not count may hold infinity or NaN, so they are dropped by selection, never by a factor of zero.
-        coulomb, coulomb_force, lj, lj_force = terms
+        coulomb, coulomb_force, lj, lj_force = _with_r4(potential.polarized, use_cores, terms, r2, tables, row)
         force = spread(0)
         if use_coulomb:
             inside = below(r2, potential.cutoff2) & allowed

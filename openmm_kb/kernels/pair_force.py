@@ -41,12 +41,15 @@ class PairForce:
 
     def __init__(self, model: PairModel, lj_cores: Floats, potential: Potential, plane: Plane | None) -> None:
         self._model, self._plane, self._exact = model, plane, potential
-        self._single = Potential._make([*map(np.float32, potential[:-1]), tuple(map(np.float32, potential.series))])
+        polarized = None if model.c4 is None else True
+        series = tuple(map(np.float32, potential.series))
+        self._single = Potential._make([*map(np.float32, potential[:4]), series, polarized])
         self.cutoff = max(potential.cutoff2, potential.lj_cutoff2) ** 0.5
         self.list = ClusterList(len(model.charges), model.exclusions, self.cutoff, SKIN)
         size = self.list.clusters * WIDTH
-        self._by_type = np.stack([model.c12, model.c6, lj_cores**2], axis=1).astype(np.float32)
-        self._atoms, self._tables = aligned_zeros(4 * size), aligned_zeros(3 * size * len(model.c12))
+        tables = [model.c12, model.c6, lj_cores**2] + ([] if model.c4 is None else [model.c4])
+        self._by_type = np.stack(tables, axis=1).astype(np.float32)
+        self._atoms, self._tables = aligned_zeros(4 * size), aligned_zeros(len(tables) * size * len(model.c12))
         self._bounds = np.empty((self.list.clusters, 6))
         self._buffers: list[tuple[np.ndarray, np.ndarray]] = []
         special = model.exceptions
@@ -67,11 +70,11 @@ class PairForce:
         order = np.resize(self.list.order, (self.list.clusters, WIDTH))  # the filling never comes within a cutoff
         types = self._model.types[order]
         self._atoms.reshape(-1, 4, WIDTH)[:, 3] = COULOMB**0.5 * self._model.charges[order]
-        tables = self._tables.reshape(len(types), -1, 3, WIDTH)
+        tables = self._tables.reshape(len(types), -1, self._by_type.shape[1], WIDTH)
         tables[:] = self._by_type.take(types, axis=2).transpose(2, 0, 1, 3)
-        self._rows = 3 * WIDTH * types.ravel()
+        self._rows = self._by_type.shape[1] * WIDTH * types.ravel()
         self._cores2 = np.maximum(self._by_type[:, 2].max(axis=1), self._single.core2)[types.ravel()]
-        self._with_lj = np.take(self._by_type[:, :2].any(axis=(1, 2)), types) @ (1 << np.arange(WIDTH))
+        self._with_lj = np.take(self._model.powers().any(axis=(0, 2)), types) @ (1 << np.arange(WIDTH))
 
     def compute(self, positions: Floats, box: Floats | None, scale: float = 1.0, threads: int = 1) -> PairResult:
         """The result for these positions, with the forces across the plane multiplied by `scale`."""
