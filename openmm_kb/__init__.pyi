@@ -1,5 +1,7 @@
 from .analysis.aggregate_series import read_aggregates as read_aggregates
 from .analysis.aggregates import Aggregates as Aggregates
+from .analysis.decomposition import EnergyDecomposition as EnergyDecomposition
+from .analysis.decomposition_series import read_decomposition as read_decomposition
 from .analysis.evaporation import read_evaporation as read_evaporation
 from .analysis.geometry import Angle as Angle
 from .analysis.geometry import Distance as Distance
@@ -58,6 +60,7 @@ from .plots.integrands import plot_integrands as plot_integrands
 from .plots.likelihood import plot_likelihood as plot_likelihood
 from .plots.profile import plot_profile as plot_profile
 from .reporters.aggregates import AggregateReporter as AggregateReporter
+from .reporters.decomposition import DecompositionReporter as DecompositionReporter
 from .reporters.clp import CLPReporter as CLPReporter
 from .reporters.evaporation import EvaporationReporter as EvaporationReporter
 from .reporters.ghost import EnergyGap as EnergyGap
@@ -88,5 +91,6 @@ from .sampling.surface_energy import surface_free_energy as surface_free_energy
 from .sampling.surface_points import sample_surface as sample_surface
 from .sampling.surface_report import CrystalSurfaces as CrystalSurfaces
 from .sampling.trajectory_aggregates import trajectory_aggregates as trajectory_aggregates
+from .sampling.trajectory_decomposition import trajectory_decomposition as trajectory_decomposition
 from .sampling.trajectory_structure import trajectory_structure as trajectory_structure
 from .sampling.umbrella import umbrella_sampling as umbrella_sampling

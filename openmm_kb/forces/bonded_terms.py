@@ -1,5 +1,6 @@
 """The terms of any bonded force: which atoms each joins, and a copy of the force with only some of them."""
 
+import itertools
 import re
 from xml.etree import ElementTree
 
@@ -53,7 +54,7 @@ def improper_torsions(force: openmm.Force, atoms: Ints, arms: set[tuple[int, int
         return np.ones(len(atoms), dtype=bool)
 
     def is_improper(four: list[int]) -> bool:
-        if all(pair in arms for pair in zip(four, four[1:], strict=False)):
+        if all(pair in arms for pair in itertools.pairwise(four)):
             return False
         return any(sum((centre, atom) in arms for atom in four) == 3 for centre in four)
 

@@ -1,21 +1,27 @@
 """A System's forces, cut into pieces that each hold one kind of energy."""
 
 import copy
+import itertools
 import math
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import openmm
 
+from openmm_kb.core.computations import molecular_computation, own_computation
 from openmm_kb.core.formulas import evaluate, powers_of_r, with_main, with_zeros
 from openmm_kb.forces.bonded_terms import BONDED_KINDS, BondedTerms, angle_arms, improper_torsions
-from openmm_kb.forces.hamiltonian import PAIR_FORCE_NAME, force_range
+from openmm_kb.forces.hamiltonian import PAIR_FORCE_NAME, Hamiltonian, force_range
+from openmm_kb.forces.molecular_cutoff import MolecularComputation
 from openmm_kb.forces.pair_terms import custom_term, tail_matrix
+from openmm_kb.forces.portable import portable_forces
+from openmm_kb.forces.wolf import Wolf
 
 COULOMB_TERM, LJ_TERM = "coulomb", "lj"
 CLP_TERMS = {-4: "polarization", -6: "dispersion", -12: "repulsion"}
+KNOWN_TERMS = frozenset({COULOMB_TERM, LJ_TERM, *CLP_TERMS.values(), *filter(None, BONDED_KINDS.values()), "impropers"})
+_RESERVED = ("total", "rest", "step", "time_ps", "format_version")
 _WOLF_TABLES = {"polarization": "polarization", "dispersion": "attraction", "repulsion": "repulsion"}
 
 
@@ -27,6 +33,7 @@ class Piece:
     force: openmm.Force
     divisible: bool = True  # whether each part of the energy belongs to certain atoms
     beyond: float | None = None  # the energy is that of this pair force beyond this distance, in a uniform fluid
+    molecular: MolecularComputation | None = None  # this term of a force between whole molecules
 
 
 def has_energy(force: openmm.Force) -> bool:
@@ -92,7 +99,9 @@ def _wolf_tail(force: openmm.Force, pairs: openmm.Force) -> list[Piece]:
 def _wolf_pieces(force: openmm.Force, pairs: openmm.Force) -> list[Piece]:
     match force.getName():
         case name if name == PAIR_FORCE_NAME:
-            return [Piece(t, _rewritten(force, part)) for t, part in _wolf_expressions(force.getEnergyFunction()).items()]
+            return [
+                Piece(t, _rewritten(force, part)) for t, part in _wolf_expressions(force.getEnergyFunction()).items()
+            ]
         case "WolfExclusions":
             return [Piece(COULOMB_TERM, force)]
         case "WolfSelfEnergy":
@@ -102,8 +111,46 @@ def _wolf_pieces(force: openmm.Force, pairs: openmm.Force) -> list[Piece]:
     return []
 
 
-def _as_custom_forces(system: openmm.System) -> Iterator[openmm.Force]:
-    yield from filter(has_energy, system.getForces())
+def _as_custom_forces(force: openmm.Force) -> list[openmm.Force]:
+    """The tuned Wolf force as the custom forces of the same Hamiltonian; any other force as it is."""
+    if force.getName() == PAIR_FORCE_NAME and (tuned := own_computation(force)):
+        inputs = tuned.run_inputs()
+        return portable_forces(inputs["hamiltonian"], inputs["cut"])
+    return [force]
+
+
+def _molecular_pieces(force: openmm.Force, whole: MolecularComputation) -> list[Piece]:
+    model, special = whole.model, whole.model.exceptions
+    of_powers = [LJ_TERM, LJ_TERM, None] if model.c4 is None else [CLP_TERMS[power] for power in (-12, -6, -4)]
+    pieces = []
+    for term in dict.fromkeys(filter(None, [COULOMB_TERM, LJ_TERM, *of_powers])):
+        c12, c6, c4 = (table * (name == term) for table, name in zip(model.powers(), of_powers, strict=True))
+        charged, lj = term == COULOMB_TERM, term == LJ_TERM
+        own = replace(
+            special, charge_products=special.charge_products * charged, c12=special.c12 * lj, c6=special.c6 * lj
+        )
+        part = replace(model, charges=model.charges * charged, c12=c12, c6=c6, c4=c4, exceptions=own)
+        computation = MolecularComputation(part, whole.molecules, whole.cutoff, whole.periodic, None)
+        pieces.append(Piece(term, force, molecular=computation))
+    return pieces
+
+
+def _truncated_pair_force(forces: list[openmm.Force]) -> openmm.Force | None:
+    """The pair force that the package's own corrections belong to, in the form that `portable_forces` writes."""
+    for force in forces:
+        if force.getName() == PAIR_FORCE_NAME and isinstance(force, openmm.CustomNonbondedForce):
+            return force
+        if (whole := molecular_computation(force)) and whole.periodic:
+            return portable_forces(Hamiltonian(whole.model, Wolf(), whole.cutoff, None, True, 0), None)[0]
+    return None
+
+
+def _own_name(force: openmm.Force, taken: set[str]) -> str:
+    """A name that no other row or column has, and that reads back from a table as it was written."""
+    base = re.sub(r"[^\w .()-]|^[ -]+", "_", force.getName()).strip() or type(force).__name__
+    base = f"force {base}" if base.lower().startswith("temperature") else base
+    names = (base if number == 1 else f"{base} {number}" for number in itertools.count(1))
+    return next(name for name in names if name.lower() not in taken)
 
 
 def _torsions(force: openmm.Force, arms: set[tuple[int, int]]) -> list[Piece]:
@@ -114,15 +161,16 @@ def _torsions(force: openmm.Force, arms: set[tuple[int, int]]) -> list[Piece]:
 
 def read_pieces(system: openmm.System) -> list[Piece]:
     """Pieces whose energies add up to the System's. What is not recognised goes by the name of its force."""
-    forces = list(_as_custom_forces(system))
-    wolf = [f for f in forces if f.getName() == PAIR_FORCE_NAME and isinstance(f, openmm.CustomNonbondedForce)]
-    arms = angle_arms(system)
-    taken = {COULOMB_TERM, LJ_TERM, *CLP_TERMS.values(), *BONDED_KINDS.values(), "impropers", "total"}
+    forces = [part for force in filter(has_energy, system.getForces()) for part in _as_custom_forces(force)]
+    truncated, arms = _truncated_pair_force(forces), angle_arms(system)
+    taken = {*KNOWN_TERMS, *_RESERVED}
     pieces = []
     for force in forces:
         kind = type(force).__name__
-        if wolf and (found := _wolf_pieces(force, wolf[0])):
+        if truncated is not None and (found := _wolf_pieces(force, truncated)):
             pieces += found
+        elif whole := molecular_computation(force):
+            pieces += _molecular_pieces(force, whole)
         elif kind == "NonbondedForce":
             pieces += [Piece(LJ_TERM, force), Piece(COULOMB_TERM, force)]
         elif kind in ("CustomNonbondedForce", "CustomBondForce") and (found := _by_power(force)):
@@ -130,9 +178,6 @@ def read_pieces(system: openmm.System) -> list[Piece]:
         elif term := BONDED_KINDS.get(kind):
             pieces += _torsions(force, arms) if term == "torsions" else [Piece(term, force)]
         else:
-            name = base = " ".join(force.getName().split()) or kind
-            for number in range(2, len(taken) + 3):
-                name = f"{base} {number}" if name in taken else name
-            taken.add(name)
+            taken.add((name := _own_name(force, taken)).lower())
             pieces.append(Piece(name, force, divisible=kind in ("CustomNonbondedForce", *BONDED_KINDS)))
     return pieces

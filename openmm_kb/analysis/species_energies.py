@@ -1,0 +1,95 @@
+"""Energies by term and species in one configuration, and the names of their rows."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from openmm_kb.core.errors import InputError
+from openmm_kb.core.tables import aligned_text
+
+_TERMS = (
+    "bonds",
+    "angles",
+    "torsions",
+    "impropers",
+    "cmap",
+    "lj",
+    "repulsion",
+    "dispersion",
+    "polarization",
+    "coulomb",
+)
+VAN_DER_WAALS = ("lj", "repulsion", "dispersion", "polarization")
+
+
+class Row(NamedTuple):
+    term: str
+    species: tuple[str, ...]  # none for an energy that cannot be divided
+
+    @property
+    def name(self) -> str:
+        return f"{self.term}[{'|'.join(self.species)}]" if self.species else self.term
+
+    @property
+    def has_known_term(self) -> bool:
+        return self.term.lower() in _TERMS
+
+    @classmethod
+    def named(cls, name: str) -> "Row":
+        term, bracket, inside = name.partition("[")
+        return cls(term, tuple(inside[:-1].split("|")) if bracket else ())
+
+
+def row_order(term: str, members: tuple[int, ...]) -> tuple[object, ...]:
+    """A key that sorts by term, with the undivided energies last."""
+    return not members, _TERMS.index(term) if term in _TERMS else len(_TERMS), term, len(members), members
+
+
+def rows_between(rows: Iterable[Row], species: Sequence[str], a: str, b: str) -> list[Row]:
+    for name in (a, b):
+        if name not in species:
+            raise InputError(f"there is no species {name!r}; choose one of {', '.join(species)}")
+    return [row for row in rows if set(row.species) == {a, b}]
+
+
+@dataclass(frozen=True, eq=False)
+class Interaction:
+    """The energy between two species, or within one, in kJ/mol. `terms` has each kind, the bonded ones too."""
+
+    terms: Mapping[str, Any]  # numbers, or arrays over frames
+
+    @property
+    def lj(self) -> Any:
+        """Lennard-Jones; in the Coulomb-London-Pauli form, all three terms other than Coulomb."""
+        return sum(self.terms.get(term, 0.0) for term in VAN_DER_WAALS)
+
+    @property
+    def coulomb(self) -> Any:
+        return self.terms.get("coulomb", 0.0)
+
+    @property
+    def total(self) -> Any:
+        return sum(self.terms.values())
+
+
+@dataclass(frozen=True, eq=False)
+class SpeciesEnergies:
+    """The potential energy in kJ/mol, in `rows` with names such as "coulomb[host|guest]"."""
+
+    species: tuple[str, ...]
+    rows: Mapping[str, float]
+
+    @property
+    def total(self) -> float:
+        return math.fsum(self.rows.values())
+
+    def between(self, a: str, b: str) -> Interaction:
+        """The energy between two species, in either order; `between(a, a)` is that within one."""
+        rows = rows_between(map(Row.named, self.rows), self.species, a, b)
+        return Interaction(MappingProxyType({row.term: self.rows[row.name] for row in rows}))
+
+    def __str__(self) -> str:
+        rows = [*self.rows.items(), ("total", self.total)]
+        return aligned_text([("", "kJ/mol"), *((name, f"{value:.4f}") for name, value in rows)])

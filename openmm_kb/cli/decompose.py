@@ -1,0 +1,121 @@
+"""openmm-kb decompose."""
+
+import itertools
+import math
+import re
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from openmm_kb.cli.options import ForceFields, Quiet, SystemFile
+from openmm_kb.core.errors import InputError
+
+_FILES = ("energies.csv", "summary.csv", "energies.png")
+_SPECIES = (
+    "A residue name, NAME=SELECTION in mdtraj's language, or NAME=0-5,9 for atoms counted from 0; may be repeated."
+)
+
+
+def _atoms(text: str, size: int) -> str | list[int]:
+    if not re.fullmatch(r"\d+(-\d+)?([, ]+\d+(-\d+)?)*", text):
+        return text
+    atoms: list[int] = []
+    for part in re.split("[, ]+", text):
+        first, last = int(part.partition("-")[0]), int(part.rpartition("-")[2])
+        if not first <= last < size:
+            raise InputError(f"--species has the atoms {part}; give rising numbers from 0 to {size - 1}")
+        atoms += range(first, last + 1)
+    return atoms
+
+
+def _species(options: list[str], size: int) -> dict[str, Any] | None:
+    named: dict[str, Any] = {}
+    for option in options:
+        match = re.fullmatch(r"\s*([^=<>!]+?)\s*=(?![=~])\s*(.*?)\s*", option)
+        name = match[1] if match else option.strip()
+        if name in named:
+            raise InputError(f"--species names {name!r} twice; join the two selections with 'or'")
+        named[name] = _atoms(match[2], size) if match else name
+    return named or None
+
+
+def _set_cutoff(system: Any, cutoff: float | None, periodic: bool) -> str:
+    """Says how a System that was built from force-field files treats nonbonded terms."""
+    if not periodic:
+        if cutoff is not None:
+            raise InputError("an isolated system has no cutoff here; leave out --cutoff, or pass the run's --system")
+        return "no cutoff"
+    for force in system.getForces():
+        if hasattr(force, "setCutoffDistance"):
+            cutoff = cutoff or force.getCutoffDistance()._value
+            force.setCutoffDistance(cutoff)
+    return f"PME with a cutoff of {cutoff:.3g} nm"
+
+
+def command(
+    trajectory: Annotated[Path, Argument(help="Any format that mdtraj reads.")],
+    topology: Annotated[Path, Option(help="A prmtop, a top, or a pdb with --forcefield or --system.")],
+    out: Annotated[Path, Option(help="The folder for tables and the figure.")],
+    species: Annotated[list[str] | None, Option(metavar="NAME[=ATOMS]", help=_SPECIES)] = None,
+    forcefield: ForceFields = None,
+    system: SystemFile = None,
+    periodic: Annotated[bool | None, Option("--periodic/--isolated", help="By default as the files say.")] = None,
+    cutoff: Annotated[float | None, Option(min=0.1, help="nm, for a periodic force field; by default 1.")] = None,
+    flexible: Annotated[bool, Option("--flexible", help="Bonds to hydrogen were not constrained.")] = False,
+    stride: Annotated[int, Option(help="Take every n-th frame.")] = 1,
+    frame_time: Annotated[float | None, Option(help="ps between frames, for a file that gives no times.")] = None,
+    discard: Annotated[float, Option(min=0, max=0.99, help="The first fraction of frames, left out of means.")] = 0.0,
+    platform: Annotated[str | None, Option(help="An OpenMM platform, in place of double precision on the CPU.")] = None,
+    quiet: Quiet = False,
+) -> None:
+    """Split the energy along a trajectory by kind of term and by species; by default, by residue name."""
+    from openmm_kb.analysis.decomposition_series import SUMMARY_VERSION
+    from openmm_kb.analysis.species_energies import Row
+    from openmm_kb.builders.files import read_files, read_topology
+    from openmm_kb.builders.trajectories import looks_periodic, read_frames
+    from openmm_kb.core.estimate import Estimate
+    from openmm_kb.core.tables import aligned_text, csv_text
+    from openmm_kb.sampling.trajectory_decomposition import trajectory_decomposition
+
+    if taken := [name for name in _FILES if (out / name).exists()]:
+        raise InputError(f"{out} already holds {taken[0]}; choose another folder, or remove it")
+    if system is not None:
+        if forcefield or flexible or cutoff is not None:
+            raise InputError("--system is taken as it is; leave out --forcefield, --cutoff and --flexible")
+        atoms, forces, _, _ = read_files(topology, system_file=system)
+        if periodic not in (None, forces.usesPeriodicBoundaryConditions()):
+            raise InputError(f"{system} is {'not ' * periodic}periodic; leave out --periodic and --isolated")
+        assumed = None
+    else:
+        first = next(read_frames(trajectory, read_topology(topology).getNumAtoms()))
+        periodic = looks_periodic(first) if periodic is None else periodic
+        if periodic and first.box is None:
+            raise InputError(f"{trajectory} has no box; use a format that keeps it")
+        atoms, forces, _, _ = read_files(
+            topology, None, forcefield, box=first.box, isolated=not periodic, flexible=flexible
+        )
+        if first.box is not None:
+            forces.setDefaultPeriodicBoxVectors(*first.box)
+        assumed = _set_cutoff(forces, cutoff, periodic) + ("" if flexible else ", and constrained bonds to hydrogen")
+    named = _species(species or [], atoms.getNumAtoms())
+    out.mkdir(parents=True, exist_ok=True)
+    series = trajectory_decomposition(
+        trajectory, atoms, forces, named, file=out / "energies.csv", stride=stride, frame_time=frame_time,
+        platform=platform, progress=not quiet,
+    )  # fmt: skip
+    means = {name: series.mean(name, discard) for name in list(series.columns)[3:]}
+    for pair in itertools.combinations_with_replacement(series.species, 2):
+        means[Row("total", tuple(dict.fromkeys(pair))).name] = series.mean(pair, discard)
+    means["total"] = series.mean("total", discard)
+    rows = [[name, mean.value, mean.error, SUMMARY_VERSION] for name, mean in means.items()]
+    (out / "summary.csv").write_bytes(csv_text([["quantity", "mean", "error", "format_version"], *rows]).encode())
+    series.plot(out / "energies.png")
+    print(aligned_text([name, Estimate(mean.value, mean.error)] for name, mean in means.items()))
+    kept = len(series) - int(discard * len(series))
+    print(f"\nMeans in kJ/mol over {kept} of {len(series)} frames, ± one standard error.")
+    if assumed:
+        print(f"The energies assume {assumed}; --system takes the run's own settings.")
+    if math.isnan(series["time_ps"][0]):
+        print("The file gives no times, so the plot counts frames; --frame-time supplies them.")
+    print(f"In {out}: {', '.join(_FILES)}.")
