@@ -51,12 +51,16 @@ from .forces.ghost import ghost_system as ghost_system
 from .forces.clp import with_clp as with_clp
 from .forces.clp_energies import CLPEnergies as CLPEnergies
 from .forces.molecular_cutoff import with_molecular_cutoff as with_molecular_cutoff
+from .forces.mixing import mixing_rule as mixing_rule
 from .forces.soft_core import SoftCore as SoftCore
+from .forces.solutes import MixedSystem as MixedSystem
+from .forces.solutes import mix_solutes as mix_solutes
 from .forces.wall import with_wall as with_wall
 from .forces.wolf import Wolf as Wolf
 from .forces.wolf_system import with_wolf as with_wolf
 from .plots.committors import plot_committors as plot_committors
 from .plots.integrands import plot_integrands as plot_integrands
+from .plots.integrands import plot_running_integrals as plot_running_integrals
 from .plots.likelihood import plot_likelihood as plot_likelihood
 from .plots.profile import plot_profile as plot_profile
 from .reporters.aggregates import AggregateReporter as AggregateReporter
@@ -72,6 +76,7 @@ from .reporters.thermostat import ThermostatReporter as ThermostatReporter
 from .reporters.transitions import TransitionReporter as TransitionReporter
 from .runs.shots import ShootingRun as ShootingRun
 from .runs.shots import open_shots as open_shots
+from .sampling.alchemlyb_tables import alchemlyb_tables as alchemlyb_tables
 from .sampling.committors import shoot_committors as shoot_committors
 from .sampling.compare_bias import compare_bias as compare_bias
 from .sampling.crystal_cell import equilibrate_crystal as equilibrate_crystal
@@ -84,6 +89,9 @@ from .sampling.first_paths import steered_path as steered_path
 from .sampling.first_paths import targeted_path as targeted_path
 from .sampling.liquids import build_liquid as build_liquid
 from .sampling.shooting import shoot as shoot
+from .sampling.solute_mixing import mixing_free_energy as mixing_free_energy
+from .sampling.solvation import solvation_free_energy as solvation_free_energy
+from .sampling.solvation_report import SolvationEnergy as SolvationEnergy
 from .sampling.spectral_shifts import spectral_shifts as spectral_shifts
 from .sampling.surface_energy import SurfaceEnergy as SurfaceEnergy
 from .sampling.surface_energy import static_surface_energy as static_surface_energy

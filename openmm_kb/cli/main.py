@@ -13,6 +13,7 @@ from openmm_kb.core.errors import KBError
 # Each is a module of this package with a function `command`, which imports what is heavy only when it runs.
 COMMANDS: list[str] = [
     "surface",
+    "solvation",
     "demo",
     "bias",
     "aggregates",

@@ -8,6 +8,8 @@ from typer import Argument, Option
 from openmm_kb.cli.options import Platform, Quiet, Scheduler, Seed, WorkerCount
 from openmm_kb.core.errors import InputError
 
+RULES = "linear, nonlinear[:K], trigonometric, error-function[:ALPHA²] or polynomial[:K]"
+
 
 def _static_table(crystal: Any, molecules: list[str], faces: list[str] | None, potential: dict[str, Any]) -> str:
     from openmm_kb.analysis.faces import layer_spacing
@@ -49,6 +51,7 @@ def command(
     cell_duration: Annotated[float, Option(help="ps at constant pressure; 0 keeps the file's cell.")] = 150.0,
     thickness: Annotated[float | None, Option(help="Least slab thickness in nm. [default: 2 cutoffs + 0.4]")] = None,
     n: Annotated[int, Option(help="The power of λ that scales the interactions across the cut.")] = 4,
+    mixing: Annotated[str | None, Option(metavar="RULE", help=f"In place of that power: {RULES}.")] = None,
     alpha: Annotated[float, Option(help="Damping of the electrostatics, in 1/nm.")] = 0.75,
     coulomb_cutoff: Annotated[float, Option(help="In nm.")] = 1.4,
     lj_cutoff: Annotated[float, Option(help="In nm.")] = 1.2,
@@ -99,6 +102,7 @@ def command(
         cell_duration=cell_duration,
         thickness=thickness,
         n=n,
+        mixing=mixing,
         windows=windows,
         duration=duration,
         equilibration=equilibration,

@@ -18,7 +18,7 @@ from openmm_kb.forces.agreement import ForceAgreement, compare_with_ewald
 from openmm_kb.forces.cleaving_checks import check_forces, check_pairs, checked_box
 from openmm_kb.forces.cut import ACTIVE, PARAMETER, PROBE_COULOMB, PROBE_LJ, Cut, assign_sides, width
 from openmm_kb.forces.hamiltonian import Hamiltonian, read_hamiltonian
-from openmm_kb.forces.mixing import Mixing, PowerMixing
+from openmm_kb.forces.mixing import Mixing, cleaving_rule
 from openmm_kb.forces.soft_core import SoftCore
 from openmm_kb.forces.wolf_system import DEFAULT_CORE, longest_cutoff, rebuilt
 from openmm_kb.kernels.pair_force import Plane
@@ -154,6 +154,7 @@ def cleave(
     *,
     box: Any = None,
     n: int = 4,
+    mixing: str | Mixing | None = None,
     alpha: Scalar = 0.75,
     coulomb_cutoff: Scalar = 1.4,
     lj_cutoff: Scalar = 1.2,
@@ -163,6 +164,8 @@ def cleave(
 ) -> CleavedSystem:
     """A copy of the System with U = λⁿ·U_bulk + (1 − λⁿ)·U_slab + U_intra.
 
+    `mixing` names another function than λⁿ, as in `mixing_rule`.
+
     The cut is the face of `box` (by default the System's) that the two vectors other than `axis` span. Each molecule
     goes to the side of its centre of mass in `positions`, and stays with it. Electrostatics becomes Wolf's, as in
     `with_wolf`, which also explains `backend`, `threads` and the cutoffs; `compare_forces=False` skips the comparison
@@ -170,7 +173,7 @@ def cleave(
     """
     if (axis := count(axis, "axis", 0)) > 2:
         raise InputError(f"axis must be 0, 1 or 2, not {axis}")
-    mixing = PowerMixing(n)
+    mixing = cleaving_rule(n, mixing)
     hamiltonian, own = read_hamiltonian(system, alpha, coulomb_cutoff, lj_cutoff, soft_core, polarization=True)
     positions = vectors(positions, NM, "positions", system.getNumParticles())
     check_forces(system, hamiltonian, own)

@@ -3,35 +3,79 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
 
-from openmm_kb.analysis.integration import Integral
+from openmm_kb.analysis.integration import Integral, Integrand
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.text import FilePath
 from openmm_kb.plots.style import finish, literal, new_figure
 
 
+def _sweeps(axes: Any, windows: Any, part: Integrand, inside: Any, labelled: bool) -> None:
+    for label, means, marker in (("Forward", part.forward, "<"), ("Backward", part.backward, ">")):
+        label = f"{label} sweep" if labelled else "_"
+        axes.plot(windows[inside], means[inside], marker, color="0.5", fillstyle="none", markersize=5, label=label)
+
+
 def _draw(axes: Any, found: Integral, name: str) -> None:
     axes.axhline(0, color="0.8", linewidth=0.8)
-    for label, part in found.components.items():
-        if part.means.any() and (part.means != found.total.means).any():
-            axes.errorbar(found.windows, part.means, part.errors, fmt=".-", linewidth=1, label=literal(label))
-    axes.errorbar(found.windows, found.total.means, found.total.errors, fmt="k.-", label="Total")
-    for label, means, marker in (("Forward", found.total.forward, "<"), ("Backward", found.total.backward, ">")):
-        axes.plot(found.windows, means, marker, color="0.5", fillstyle="none", markersize=5, label=f"{label} sweep")
+    staged = len(set(found.spans.values())) > 1
+    for index, (label, part) in enumerate(found.components.items()):
+        low, high = found.spans[label]
+        inside = (low <= found.windows) & (found.windows <= high)
+        if part.means.any() and (staged or (part.means != found.total.means).any()):
+            curve = found.windows[inside], part.means[inside], part.errors[inside]
+            axes.errorbar(*curve, fmt=".-", linewidth=1, label=literal(label))
+        if staged:
+            _sweeps(axes, found.windows, part, inside, index == 0)
+    if not staged:
+        axes.errorbar(found.windows, found.total.means, found.total.errors, fmt="k.-", label="Total")
+        _sweeps(axes, found.windows, found.total, slice(None), True)
+    _tame(axes, found.total.means)
     title = f"{name}: {found.total.integral}" if name else str(found.total.integral)
     axes.set(xlabel=literal(found.parameter), ylabel=f"Integrand ({found.total.integral.unit})", title=literal(title))
     axes.legend(frameon=False, fontsize="small")
 
 
-def plot_integrands(results: Any, file: FilePath | None = None) -> Figure:
-    """The total integrand, its components and its two sweeps; a panel for each result of a mapping by name."""
+def _tame(axes: Any, values: Any) -> None:
+    """Where an end diverges, make the scale logarithmic beyond the usual values."""
+    usual = 2 * np.percentile(np.abs(values), 70)
+    if 0 < 20 * usual < np.abs(values).max():
+        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(usual)), linscale=4)
+
+
+def _integrals(results: Any) -> dict[Any, Integral]:
     named = results if isinstance(results, Mapping) else {"": results}
     found = {
         name: each for name, result in named.items() if isinstance(each := getattr(result, "integral", 0), Integral)
     }
     if not found:
-        raise InputError("there is no integrand to plot; give a finished surface free energy, or a mapping of them")
+        raise InputError("there is no integrand to plot; give a finished free energy, or a mapping of them")
+    return found
+
+
+def plot_running_integrals(results: Any, file: FilePath | None = None) -> Figure:
+    """The integral from λ to 1, with its standard error; a curve for each result of a mapping by name.
+
+    A curve that has not levelled off at λ = 0 shows a mixing rule that does not converge there.
+    """
+    found = _integrals(results)
+    figure, axes = new_figure()
+    for name, each in found.items():
+        values, errors = each.total.running, each.total.running_errors
+        (line,) = axes.plot(each.windows, values, ".-", linewidth=1, label=literal(name))
+        axes.fill_between(each.windows, values - errors, values + errors, color=line.get_color(), alpha=0.2, lw=0)
+    _tame(axes, np.concatenate([each.total.running for each in found.values()]))
+    axes.set(xlabel=literal(each.parameter), ylabel=f"Integral from {each.parameter} to 1 ({each.total.integral.unit})")
+    if any(found):
+        axes.legend(frameon=False, fontsize="small")
+    return finish(figure, file)
+
+
+def plot_integrands(results: Any, file: FilePath | None = None) -> Figure:
+    """The total integrand, its components and its two sweeps; a panel for each result of a mapping by name."""
+    found = _integrals(results)
     columns = min(3, len(found))
     figure, grid = new_figure(-(-len(found) // columns), columns, squeeze=False)
     for axes, (name, integral) in zip(grid.flat, found.items(), strict=False):

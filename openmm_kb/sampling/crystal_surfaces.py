@@ -21,6 +21,7 @@ from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import BAR, PS, Floats, Scalar, number
 from openmm_kb.forces.cleaving import CleavedSystem, cleave
+from openmm_kb.forces.mixing import Mixing, PowerMixing, cleaving_rule
 from openmm_kb.forces.wolf_system import backend_for
 from openmm_kb.runs.directory import RunDirectory
 from openmm_kb.runs.progress import Progress
@@ -52,7 +53,7 @@ class _SlabMaker:
     matched: MatchedCrystal
     model: CrystalModel
     thickness: float
-    n: int
+    mixing: Mixing
     platform: openmm.Platform
 
     def make(self, cut: Cut, box: Floats, compare_forces: bool = False) -> _Slab:
@@ -62,7 +63,7 @@ class _SlabMaker:
         cell = oriented_cell(matched.crystal.with_box(box), cut.face, cut.offset, width, self.thickness)
         _, system = assemble_cell(matched, cell, self.model.cutoff, self.model.constraints)
         cell = by_species(matched, cell)
-        options: dict[str, Any] = {"n": self.n, "compare_forces": compare_forces, **self.model.potential}
+        options: dict[str, Any] = {"mixing": self.mixing, "compare_forces": compare_forces, **self.model.potential}
         return _Slab(cleave(system, cell.positions, backend=backend_for(self.platform), **options), LatticeSites(cell))
 
 
@@ -145,6 +146,7 @@ def crystal_surfaces(
     repeats: Sequence[int] | None = None,
     thickness: Scalar | None = None,
     n: int = 4,
+    mixing: str | Mixing | None = None,
     alpha: Scalar = 0.75,
     coulomb_cutoff: Scalar = 1.4,
     lj_cutoff: Scalar = 1.2,
@@ -179,6 +181,7 @@ def crystal_surfaces(
         target_error=target_error,
         max_duration=max_duration,
     )
+    rule = cleaving_rule(n, mixing)
     pressure, cell_duration = number(pressure, BAR, "pressure"), number(cell_duration, PS, "cell_duration")
     if cell_duration < 0:
         raise InputError(f"cell_duration is {cell_duration:g} ps; it must be positive, or 0 to keep the cell as given")
@@ -186,11 +189,12 @@ def crystal_surfaces(
     matched = match_crystal(crystal, molecules)
     repeats = checked_repeats(crystal, repeats, model.cutoff)
     cuts = _distinct_cuts(LatticeSums(matched, **model.potential), faces)
-    maker = _SlabMaker(matched, model, slab_thickness(thickness, model.cutoff), n, platform)
+    maker = _SlabMaker(matched, model, slab_thickness(thickness, model.cutoff), rule, platform)
     # This trial also refuses a force field that cannot be cleaved, before the long work starts.
     agreement = maker.make(next(iter(cuts.values())), crystal.box, compare_forces=True).cleaved.force_agreement
     inputs = model.inputs(matched) | {"pressure": pressure, "cell_duration": cell_duration, "repeats": repeats}
-    inputs |= {"thickness": maker.thickness, "n": n, "windows": settings.schedule(), **settings.inputs()}
+    inputs |= {"thickness": maker.thickness, "windows": settings.schedule(), **settings.inputs()}
+    inputs |= {"n": rule.n} if isinstance(rule, PowerMixing) else {"mixing": rule.expression("λ")}
     with RunDirectory(out, "crystal surfaces", inputs, seed) as run:
         equilibrium = None
         if cell_duration:

@@ -17,11 +17,14 @@ _HOTTEST_ATOM = 60.0  # kT; in equilibrium the chance of as much is under 1e-24
 
 @dataclass(frozen=True, eq=False)
 class ParameterWalker:
-    """Calls `observe(context)` every `interval` steps; a window is entered over `equilibration` steps."""
+    """Calls `observe(context)` every `interval` steps; a window is entered over `equilibration` steps.
+
+    `parameter` is the name of a global parameter, or a function that puts a Context at a value.
+    """
 
     dynamics: Dynamics
-    parameter: str
-    observe: Callable[[openmm.Context], Sequence[float]]
+    parameter: str | Callable[[openmm.Context, float], None]
+    observe: Callable[[openmm.Context], Sequence[float] | Floats]
     interval: int
     equilibration: int
 
@@ -33,7 +36,7 @@ class ParameterWalker:
         each = self.equilibration // (2 * _STAGES)
         self._launch(engine, frame, stages[0] if each else value)
         for stage in stages if each else ():
-            engine.context.setParameter(self.parameter, stage)
+            self._set(engine.context, stage)
             engine.advance(each)
         frame = engine.advance(self.equilibration - each * _STAGES)
         self._observed(engine.context)  # the next window starts from this frame, so it must be sound
@@ -48,11 +51,17 @@ class ParameterWalker:
             rows.append(self._observed(engine.context))
         return frame, np.array(rows, dtype=float)
 
+    def _set(self, context: openmm.Context, value: float) -> None:
+        if isinstance(self.parameter, str):
+            context.setParameter(self.parameter, value)
+        else:
+            self.parameter(context, value)
+
     def _launch(self, engine: Engine, frame: Frame, value: float) -> None:
-        engine.context.setParameter(self.parameter, value)
+        self._set(engine.context, value)
         engine.launch(frame, engine.draw_velocities(frame))
 
-    def _observed(self, context: openmm.Context) -> Sequence[float]:
+    def _observed(self, context: openmm.Context) -> Sequence[float] | Floats:
         self._check_heat(context)
         return self.observe(context)
 

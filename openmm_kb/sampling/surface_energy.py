@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -17,7 +17,6 @@ from openmm_kb.core.errors import InputError, SimulationError
 from openmm_kb.core.estimate import Estimate
 from openmm_kb.core.frames import Frame, as_frame
 from openmm_kb.core.platforms import choose_platform
-from openmm_kb.core.tables import csv_text
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import BOLTZMANN, KELVIN, Scalar, positive
 from openmm_kb.forces.cleaving import CleavedSystem
@@ -28,6 +27,7 @@ from openmm_kb.runs.workers import Workers, WorkersLike
 from openmm_kb.sampling.dynamics import Dynamics
 from openmm_kb.sampling.parameter_walker import ParameterWalker
 from openmm_kb.sampling.window_job import WindowJob
+from openmm_kb.sampling.window_report import integrand_table, plain
 from openmm_kb.sampling.window_settings import WindowSettings
 from openmm_kb.sampling.window_store import job_folder
 from openmm_kb.sampling.windows import Outcome, sample_windows, warn_of
@@ -155,20 +155,11 @@ def _result(cleaved: CleavedSystem, outcome: Outcome[Integral]) -> SurfaceEnergy
 
 
 def _write(folder: Folder, result: SurfaceEnergy) -> None:
-    def plain(estimate: Estimate) -> dict[str, Any]:
-        return {key: None if value != value else value for key, value in asdict(estimate).items()}  # JSON has no NaN
-
     summary = {name: plain(getattr(result, name)) for name in _ESTIMATES}
     summary_rest = {"lj_tail": result.lj_tail, "area": result.area, "problems": result.problems}
     folder.write_json("result.json", {"format": FORMAT, **summary, **summary_rest})
-    if found := result.integral:
-        columns = {"lambda": found.windows}
-        for name, part in zip(("total", "lj", "coulomb"), (found.total, *found.components.values()), strict=True):
-            columns |= {f"{name}_mJ_m2": part.means, f"{name}_error": part.errors}
-        columns |= {"forward": found.total.forward, "backward": found.total.backward}
-        columns["overlap_with_next"] = np.append(found.overlap, np.nan)
-        rows = ([*row, FORMAT] for row in zip(*columns.values(), strict=True))
-        folder.write_text("integrand.csv", csv_text([[*columns, "format_version"], *rows]))
+    if result.integral:
+        folder.write_text("integrand.csv", integrand_table(result.integral, ("lj", "coulomb"), "mJ_m2"))
 
 
 def surface_energies(

@@ -35,7 +35,8 @@ class WindowJob(Generic[Result]):
 
     `starts` are frames with the parameter's value at each; the forward sweep begins at the end of `values` that is
     nearer to the first. `analyse` may raise SimulationError if the windows that blew up leave no result.
-    Equilibration is judged on the sum of the `watched` columns. A resumed run must have the same `inputs`.
+    Equilibration is judged on the sum of the `watched` columns: a slice of the rows, or a function of a window's value
+    and its rows. A resumed run must have the same `inputs`.
     """
 
     parameter: str
@@ -44,7 +45,10 @@ class WindowJob(Generic[Result]):
     starts: Sequence[tuple[float, Frame]]
     analyse: Callable[[WindowSamples], tuple[Result, Needs]]
     inputs: Mapping[str, Any]
-    watched: slice = field(default_factory=lambda: slice(None))
+    watched: slice | Callable[[float, Floats], Floats] = field(default_factory=lambda: slice(None))
+
+    def series(self, value: float, rows: Floats) -> Floats:
+        return (rows[:, self.watched] if isinstance(self.watched, slice) else self.watched(value, rows)).sum(axis=1)
 
 
 def enter_window(walker: Walker, frame: Frame, origin: float, value: float, seed: int) -> Frame | str:

@@ -97,7 +97,7 @@ class _Row(Generic[Result]):
         sweeps = []
         for value in values:
             both = (self.store.chain(value, sweep).rows for sweep in SWEEPS)
-            forward, backward = (rows[equilibration(rows[:, self.job.watched].sum(axis=1)) :] for rows in both)
+            forward, backward = (rows[equilibration(self.job.series(value, rows)) :] for rows in both)
             sweeps.append((forward, backward))
         failed = tuple(sorted(self.store.plan.keys() - values))
         return WindowSamples(self.job.parameter, np.array(values), sweeps, failed)
