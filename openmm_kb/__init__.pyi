@@ -47,11 +47,11 @@ from .core.frames import load_frames as load_frames
 from .core.frames import save_frames as save_frames
 from .forces.cleaving import CleavedSystem as CleavedSystem
 from .forces.cleaving import cleave as cleave
-from .forces.ghost import ghost_system as ghost_system
 from .forces.clp import with_clp as with_clp
 from .forces.clp_energies import CLPEnergies as CLPEnergies
-from .forces.molecular_cutoff import with_molecular_cutoff as with_molecular_cutoff
+from .forces.ghost import ghost_system as ghost_system
 from .forces.mixing import mixing_rule as mixing_rule
+from .forces.molecular_cutoff import with_molecular_cutoff as with_molecular_cutoff
 from .forces.soft_core import SoftCore as SoftCore
 from .forces.solutes import MixedSystem as MixedSystem
 from .forces.solutes import mix_solutes as mix_solutes
@@ -64,8 +64,8 @@ from .plots.integrands import plot_running_integrals as plot_running_integrals
 from .plots.likelihood import plot_likelihood as plot_likelihood
 from .plots.profile import plot_profile as plot_profile
 from .reporters.aggregates import AggregateReporter as AggregateReporter
-from .reporters.decomposition import DecompositionReporter as DecompositionReporter
 from .reporters.clp import CLPReporter as CLPReporter
+from .reporters.decomposition import DecompositionReporter as DecompositionReporter
 from .reporters.evaporation import EvaporationReporter as EvaporationReporter
 from .reporters.ghost import EnergyGap as EnergyGap
 from .reporters.ghost import GhostReporter as GhostReporter
@@ -88,6 +88,7 @@ from .sampling.first_paths import melting_path as melting_path
 from .sampling.first_paths import steered_path as steered_path
 from .sampling.first_paths import targeted_path as targeted_path
 from .sampling.liquids import build_liquid as build_liquid
+from .sampling.run_cluster import run_cluster as run_cluster
 from .sampling.shooting import shoot as shoot
 from .sampling.solute_mixing import mixing_free_energy as mixing_free_energy
 from .sampling.solvation import solvation_free_energy as solvation_free_energy

@@ -1,9 +1,7 @@
 """Aggregates in time: the CSV table's format, and averages with errors."""
 
 import csv
-import io
 import math
-import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -17,7 +15,7 @@ from openmm_kb.analysis.aggregates import COLUMNS, AggregateFrame
 from openmm_kb.analysis.timeseries import mean_estimate
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.estimate import Estimate
-from openmm_kb.core.tables import CsvLog
+from openmm_kb.core.tables import CsvLog, logged_rows
 from openmm_kb.core.text import FilePath, read_text
 from openmm_kb.core.units import Floats
 
@@ -26,7 +24,6 @@ SUMMARY_VERSION = 1
 LIMIT_MB = 1000
 _NUMBERS = ("step", "time_ps", *COLUMNS)
 _COUNTS = [name for name in _NUMBERS if not name.startswith(("time", "density", "e_"))]
-_GROUPED = re.compile(r"\d{1,3}(\.\d{3})+")
 Row = Mapping[str, Any]
 Quantity = str | tuple[int, int | None]  # a column, or a range of cluster sizes
 
@@ -98,35 +95,11 @@ def from_rows(rows: Iterable[Row]) -> AggregateSeries:
     )
 
 
-def _rows(text: str) -> Iterable[Row]:
-    lines = io.StringIO(text)
-    header = next((line for line in lines if "cluster_sizes" in line.lower()), None)
-    if header is None:
-        raise ValueError("it has no cluster_sizes column")
-    separator = max(",;\t", key=header.count)
-    names = [name.strip().lower() for name in next(csv.reader([header], delimiter=separator))]
-    if missing := [name for name in (*_NUMBERS, "format_version") if name not in names]:
-        raise ValueError(f"it has no column {missing[0]}")
-    rows = 0
-    for cells in csv.reader(lines, delimiter=separator):
-        row = {name: cell.strip().replace(",", ".") for name, cell in zip(names, cells, strict=False)}
-        if not row.get("format_version"):  # a blank row, or one that a crash cut short
-            continue
-        if float(row["format_version"]) != VERSION:
-            raise ValueError(f"it has format {row['format_version']}, which needs a newer openmm-kb")
-        if grouped := [name for name in _COUNTS if _GROUPED.fullmatch(row.get(name, ""))]:
-            raise ValueError(f"{grouped[0]} in row {rows + 1} seems to have a thousands separator; save it without")
-        rows += 1
-        yield row
-    if not rows:
-        raise ValueError("it has no rows")
-
-
 def read_aggregates(file: FilePath) -> AggregateSeries:
     """The table that `AggregateReporter` or `trajectory_aggregates` wrote."""
     text = read_text(file, LIMIT_MB)
     try:
-        series = from_rows(_rows(text))
+        series = from_rows(logged_rows(text, ("cluster_sizes", *_NUMBERS), VERSION, whole=_COUNTS))
     except (ValueError, csv.Error) as error:
         raise InputError(f"cannot read {file} as a table of aggregates: {error}") from None
     if len(back := np.flatnonzero(np.diff(series["step"]) <= 0)):

@@ -53,7 +53,7 @@ class AggregateFrame:
 
     values: Mapping[str, float]  # the frame's row of the table
     hydrogen_bonds: Ints  # (n, 2) atoms: the hydrogen and the acceptor
-    labels: Ints  # each molecule's cluster; −1 for solvent
+    labels: Ints  # each molecule's cluster; −1 for solvent and for removed molecules
     cluster_sizes: Ints  # of each cluster, monomers included
     cluster_lj: Floats | None  # each cluster's cohesive energy per molecule
     cluster_coulomb: Floats | None
@@ -141,24 +141,29 @@ class Aggregates:
 
     def compute(self, positions: Any, box: Any, velocities: Any = None, forces: Any = None) -> AggregateFrame:
         """The frame's aggregates. `box` is None for an isolated system."""
+        return self._compute(positions, box, velocities, forces, None)
+
+    def _compute(self, positions: Any, box: Any, velocities: Any, forces: Any, present: Bools | None) -> AggregateFrame:
         molecules, box = self._molecules, as_box(box)
+        present = np.ones(len(molecules), dtype=bool) if present is None else present
+        solute = self._solute & present
         size = len(molecules.atoms)
         whole = molecules.whole(vectors(positions, NM, "positions", size), box)
-        network = self._hydrogen_bonds.network(whole, box)
-        sizes = np.bincount(network.labels[self._solute])
+        network = self._hydrogen_bonds.network(whole, box, present)
+        sizes = np.bincount(network.labels[solute])
         values = dict.fromkeys(COLUMNS, np.nan) | _network_counts(network, sizes)
         values["density"] = np.nan if box is None else G_CM3 * molecules.masses.sum() / volume(box)
-        values["contacts"] = self._contacts(molecules.centres(whole)[self._solute], box)
+        values["contacts"] = self._contacts(molecules.centres(whole)[solute], box)
 
         pairs = coupled = cluster_lj = cluster_coulomb = speeds = approach = repulsion = None
         if self._energies is not None:
-            pairs = self._energies.compute(whole, box)
-            solutes = self._solute[pairs.i].astype(int) + self._solute[pairs.j]
+            pairs = _among(self._energies.compute(whole, box), present)
+            solutes = solute[pairs.i].astype(int) + solute[pairs.j]
             coupled = (solutes == 2) & (
                 (pairs.total < self._coupled_energy) | (pairs.distance < self._coupled_distance)
             )
             values["coupled_pairs"] = int(coupled.sum())
-            n_u, n_v = self._solute.sum(), (~self._solute).sum()
+            n_u, n_v = solute.sum(), (present & ~solute).sum()
             for group, members, n in (("uu", solutes == 2, n_u), ("uv", solutes == 1, n_u), ("vv", solutes == 0, n_v)):
                 values |= _split(group, pairs.lj[members].sum() / max(n, 1), pairs.coulomb[members].sum() / max(n, 1))
             inside = (solutes == 2) & (network.labels[pairs.i] == network.labels[pairs.j])
@@ -166,8 +171,8 @@ class Aggregates:
             cluster_lj, cluster_coulomb = (
                 np.bincount(owners, energy[inside], len(sizes)) / sizes for energy in (pairs.lj, pairs.coulomb)
             )
-            largest = sizes == sizes.max()
-            values |= _split("largest_cluster", cluster_lj[largest].mean(), cluster_coulomb[largest].mean())
+            if (largest := sizes == sizes.max(initial=0)).any():
+                values |= _split("largest_cluster", cluster_lj[largest].mean(), cluster_coulomb[largest].mean())
         if velocities is not None:
             centre_velocities = molecules.centres(vectors(velocities, NM / PS, "velocities", size))
             speeds = np.linalg.norm(centre_velocities, axis=1)
@@ -183,7 +188,7 @@ class Aggregates:
 
     def _contacts(self, centres: Floats, box: Floats | None) -> float:
         if self._contact_distance <= half_width(box):
-            return len(point_pairs(centres, box, self._contact_distance)[0])
+            return len(point_pairs(centres, box, self._contact_distance)[0]) if len(centres) else 0
         if not self._warned:
             self._warned = True
             warnings.warn(
@@ -195,8 +200,17 @@ class Aggregates:
         return np.nan
 
 
+def _among(pairs: MoleculePairs, present: Bools) -> MoleculePairs:
+    keep = present[pairs.i] & present[pairs.j]
+    return pairs if keep.all() else MoleculePairs(**{name: values[keep] for name, values in vars(pairs).items()})
+
+
 def _network_counts(network: Network, sizes: Ints) -> dict[str, float]:
-    counts = {"hydrogen_bonds": len(network.bonds), "clusters": (sizes > 1).sum(), "largest_cluster": sizes.max()}
+    counts = {
+        "hydrogen_bonds": len(network.bonds),
+        "clusters": (sizes > 1).sum(),
+        "largest_cluster": sizes.max(initial=0),
+    }
     for where, cycles in (("", network.cycles), ("_alone", network.cycles_alone)):
         counts |= {f"cyclic_dimers{where}": cycles[2], f"cyclic_trimers{where}": cycles[3]}
         counts[f"cyclic_larger{where}"] = cycles[4:].sum()

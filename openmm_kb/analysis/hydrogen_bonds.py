@@ -61,11 +61,11 @@ class HydrogenBonds:
         polar[hydrogens] = np.isin(self._elements[links[nearest, 1]], _POLAR)
         return polar & self._selected[self._molecules.of_atom]
 
-    def _find(self, whole: Floats, box: Floats | None) -> tuple[Ints, Ints]:
+    def _find(self, whole: Floats, box: Floats | None, selected: Bools) -> tuple[Ints, Ints]:
         """The bonds, and the packed image of each acceptor."""
         if self._hydrogens is None:
             self._hydrogens = self._polar_hydrogens(whole)
-        atoms = np.flatnonzero(self._hydrogens | self._acceptors)
+        atoms = np.flatnonzero((self._hydrogens | self._acceptors) & selected[self._molecules.of_atom])
         if not len(atoms):
             return index_pairs([]), np.zeros(0, np.int64)
         if self._distance > half_width(box):
@@ -79,9 +79,10 @@ class HydrogenBonds:
         images = np.zeros_like(moved) if box is None else moved @ np.linalg.inv(box)
         return bonds[keep], np.rint(images).astype(np.int64) @ _PACK
 
-    def network(self, whole: Floats, box: Floats | None) -> Network:
+    def network(self, whole: Floats, box: Floats | None, present: Bools | None = None) -> Network:
         """The network in a frame of whole molecules."""
-        bonds, shifts = self._find(whole, box)
+        selected = self._selected if present is None else self._selected & present
+        bonds, shifts = self._find(whole, box, selected)
         size = len(self._molecules)
         edges = np.unique(np.column_stack([self._molecules.of_atom[bonds], shifts]), axis=0)
         clusters = components(edges[:, :2], size)
@@ -89,5 +90,5 @@ class HydrogenBonds:
         starts = np.searchsorted(edges[:, 0], np.arange(size + 1))
         count_cycles(starts, edges[:, 1].copy(), edges[:, 2].copy(), np.bincount(clusters)[clusters], counts)
         labels = np.full(size, -1)
-        labels[self._selected] = np.unique(clusters[self._selected], return_inverse=True)[1]
+        labels[selected] = np.unique(clusters[selected], return_inverse=True)[1]
         return Network(bonds, labels, *counts)

@@ -3,13 +3,16 @@
 import csv
 import io
 import itertools
+import re
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TextIO
 
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.text import FilePath
+
+_GROUPED = re.compile(r"\d{1,3}(\.\d{3})+")
 
 
 def _cell(value: Any) -> Any:
@@ -80,3 +83,31 @@ class CsvLog:
 
     def write(self, row: Mapping[str, Any]) -> None:
         self._write(csv_text([[*(row[name] for name in self._columns), self._version]]))
+
+
+def logged_rows(text: str, columns: Sequence[str], version: int, whole: Sequence[str] = ()) -> Iterator[dict[str, str]]:
+    """A CsvLog's rows, also after a spreadsheet has saved them; `whole` names the columns of whole numbers.
+
+    A ValueError says what is wrong with the table.
+    """
+    lines = io.StringIO(text)
+    header = next((line for line in lines if all(c in line.lower() for c in (columns[0], "format_version"))), None)
+    if header is None:
+        raise ValueError(f"it has no {columns[0]} column beside a format_version column")
+    separator = max(",;\t", key=header.count)
+    names = [name.strip().lower() for name in next(csv.reader([header], delimiter=separator))]
+    if missing := [name for name in (*columns, "format_version") if name not in names]:
+        raise ValueError(f"it has no column {missing[0]}")
+    rows = 0
+    for cells in csv.reader(lines, delimiter=separator):
+        row = {name: cell.strip().replace(",", ".") for name, cell in zip(names, cells, strict=False)}
+        if not row.get("format_version"):  # a blank row, or one that a crash cut short
+            continue
+        if float(row["format_version"]) != version:
+            raise ValueError(f"it has format {row['format_version']}, which needs a newer openmm-kb")
+        if grouped := [name for name in whole if _GROUPED.fullmatch(row.get(name, ""))]:
+            raise ValueError(f"{grouped[0]} in row {rows + 1} seems to have a thousands separator; save it without")
+        rows += 1
+        yield row
+    if not rows:
+        raise ValueError("it has no rows")

@@ -7,6 +7,7 @@ from openmm import app
 
 from openmm_kb.analysis.aggregate_series import open_table, table_row
 from openmm_kb.analysis.aggregates import AggregateFrame, Aggregates
+from openmm_kb.core.removed import present_molecules
 from openmm_kb.core.tables import CsvLog
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import NM, PS
@@ -46,11 +47,12 @@ class AggregateReporter(IntervalReporter):
         self._ready(simulation)
         groups = simulation.integrator.getIntegrationForceGroups()
         state = simulation.context.getState(positions=True, velocities=True, forces=True, groups=groups)
-        self._frame = self._aggregates.compute(
+        self._frame = self._aggregates._compute(
             finite(state.getPositions(asNumpy=True), NM, "positions", simulation),
             self._box(state),
             state.getVelocities(asNumpy=True),
             state.getForces(asNumpy=True),
+            present_molecules(simulation),
         )
         assert self._table is not None
         self._table.write(table_row(self._frame, state.getStepCount(), state.getTime().value_in_unit(PS)))

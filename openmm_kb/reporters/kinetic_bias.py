@@ -11,7 +11,15 @@ from openmm import app, unit
 from openmm_kb.analysis.bias import Transfer, as_window, transfer
 from openmm_kb.analysis.pair_energies import PairEnergies
 from openmm_kb.core.errors import InputError, KBWarning
-from openmm_kb.core.molecules import atom_degrees_of_freedom, check_atom_count, select_indices, select_species
+from openmm_kb.core.molecules import (
+    Molecules,
+    atom_degrees_of_freedom,
+    check_atom_count,
+    select_indices,
+    select_species,
+)
+from openmm_kb.core.pair_model import BIAS_FORCE_NAME
+from openmm_kb.core.removed import present_molecules
 from openmm_kb.core.tables import CsvLog
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import BOLTZMANN, NM, PS, Bools, Floats, Scalar, count, positive
@@ -102,18 +110,24 @@ class KineticBiasReporter(IntervalReporter):
         """How many times it did nothing because no molecule could receive energy."""
         return self._skipped
 
+    def _select(self, molecules: Molecules, topology: app.Topology) -> Bools:
+        check_atom_count(topology, len(molecules.atoms))
+        if self._indices is None:
+            selected = select_species(molecules, topology, self._species)
+        else:
+            selected = select_indices(molecules, self._indices)
+        if selected.sum() < 2:
+            warnings.warn("the bias selects one molecule, so no pair: it will do nothing", KBWarning, stacklevel=3)
+        return selected
+
     def _attach(self, simulation: app.Simulation) -> None:
+        if any(force.getName() == BIAS_FORCE_NAME for force in simulation.system.getForces()):
+            raise InputError("the System holds the plugin's bias already; with the reporter it would be biased twice")
         state = simulation.context.getState(parameters=True)
         self._read_system(simulation, state)
         self._energies._cutoff_in(self._box(state))
         molecules = self._energies._molecules
-        check_atom_count(simulation.topology, len(molecules.atoms))
-        if self._indices is None:
-            self._selected = select_species(molecules, simulation.topology, self._species)
-        else:
-            self._selected = select_indices(molecules, self._indices)
-        if self._selected.sum() < 2:
-            warnings.warn("the bias selects one molecule, so no pair: it will do nothing", KBWarning, stacklevel=2)
+        self._selected = self._select(molecules, simulation.topology)
         self._freedom = molecules.sum(atom_degrees_of_freedom(simulation.system))
         if self._log_to is not None and self._log is None:
             self._log = CsvLog(self._log_to, LOG_COLUMNS, LOG_VERSION, self._append)  # type: ignore[assignment]
@@ -135,9 +149,13 @@ class KineticBiasReporter(IntervalReporter):
         velocities = finite(state.getVelocities(asNumpy=True), SPEED, "velocities", simulation)
 
         molecules = self._energies._molecules
-        pairs = self._energies._below(positions, self._box(state), self._upper, self._selected)
+        present = present_molecules(simulation)
+        present = np.ones(len(molecules), dtype=bool) if present is None else present
+        if not (selected := self._selected & present).any():
+            return
+        pairs = self._energies._below(positions, self._box(state), self._upper, selected)
         inside = pairs.total > self._lower
-        kinetic = molecules.kinetic_energies(velocities)
+        kinetic = molecules.kinetic_energies(velocities) * present
         result = transfer(pairs.i[inside], pairs.j[inside], self._upper / pairs.total[inside], kinetic, self._max_share)
         if result.energy:
             simulation.context.setVelocities(velocities * np.sqrt(result.factors)[molecules.of_atom, None])
@@ -154,7 +172,7 @@ class KineticBiasReporter(IntervalReporter):
                 result.energy,
                 result.easing,
                 self._temperature(after, result.biased),
-                self._temperature(after, ~result.biased),
+                self._temperature(after, ~result.biased & present),
             )
             self._log.write(dict(zip(LOG_COLUMNS, values, strict=True)))
 

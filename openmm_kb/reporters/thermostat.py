@@ -7,9 +7,10 @@ import openmm
 from openmm import app
 
 from openmm_kb.core.errors import InputError
-from openmm_kb.core.molecules import degrees_of_freedom, particle_masses
+from openmm_kb.core.molecules import degrees_of_freedom
 from openmm_kb.core.units import BOLTZMANN, KELVIN, PS, Scalar, count, positive
 from openmm_kb.reporters.periodic import SPEED, IntervalReporter, finite
+from openmm_kb.reporters.temperature import Thermometer
 
 
 class ThermostatReporter(IntervalReporter):
@@ -36,25 +37,24 @@ class ThermostatReporter(IntervalReporter):
         self._seed = int(np.random.default_rng().integers(2**63)) if seed is None else count(seed, "seed", 0)
 
     def _attach(self, simulation: app.Simulation) -> None:
-        self._masses = particle_masses(simulation.system)
-        self._freedom = degrees_of_freedom(simulation.system)
-        if self._freedom < 1:
+        self._thermometer = Thermometer(simulation)
+        if degrees_of_freedom(simulation.system) < 1:
             raise InputError("the System has no degree of freedom, and so no temperature to control")
 
     def report(self, simulation: app.Simulation, state: openmm.State) -> None:
         self._ready(simulation)
         state = simulation.context.getState(velocities=True)
         velocities = finite(state.getVelocities(asNumpy=True), SPEED, "velocities", simulation)
-        kinetic = 0.5 * float(self._masses @ np.einsum("ax,ax->a", velocities, velocities))
-        if kinetic == 0:
+        kinetic, freedom = self._thermometer.read(simulation, velocities)
+        if kinetic == 0 or freedom < 1:
             return
         memory = math.exp(-self._interval * simulation.integrator.getStepSize().value_in_unit(PS) / self._tau)
         bath = (1 - memory) * 0.5 * BOLTZMANN * self._temperature / kinetic  # for each degree of freedom
         if self._stochastic:
             random = np.random.default_rng([self._seed, simulation.currentStep])
             along = math.sqrt(memory) + random.normal() * math.sqrt(bath)
-            across = 2 * bath * random.gamma((self._freedom - 1) / 2)
+            across = 2 * bath * random.gamma((freedom - 1) / 2)
             scale = math.copysign(math.sqrt(along**2 + across), along)
         else:
-            scale = math.sqrt(memory + bath * self._freedom)
+            scale = math.sqrt(memory + bath * freedom)
         simulation.context.setVelocities(scale * velocities)

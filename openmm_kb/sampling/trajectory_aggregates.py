@@ -2,7 +2,7 @@
 
 import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, TextIO
 
@@ -13,6 +13,7 @@ from openmm_kb.analysis.aggregate_series import AggregateSeries, Row, from_rows,
 from openmm_kb.analysis.aggregates import Aggregates
 from openmm_kb.builders.trajectories import Frame, looks_periodic, read_frames
 from openmm_kb.core.errors import InputError, KBWarning
+from openmm_kb.core.removed import as_removed, present_in
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import PS, Scalar, count, positive
 from openmm_kb.runs.progress import Progress
@@ -37,15 +38,18 @@ def trajectory_aggregates(
     stride: int = 1,
     frame_time: Scalar | None = None,
     periodic: bool | None = None,
+    removed: Iterable[int] = (),
     progress: bool = True,
     **options: Any,
 ) -> AggregateSeries:
     """The aggregates in every `stride`-th frame of a trajectory, also written to the CSV `file` if one is named.
 
     `frame_time` is the time between the file's frames, for formats such as DCD that give none. `periodic` defaults to
-    what the System is, or without one to whether the trajectory has a box. `options` are those of `Aggregates`.
+    what the System is, or without one to whether the trajectory has a box. `removed` lists the molecules that an
+    `EvaporationReporter` removed; each counts until then. `options` are those of `Aggregates`.
     """
     aggregates = Aggregates(topology, system, **options)
+    removed_mask = as_removed(aggregates._molecules, removed)
     stride = count(stride, "stride")
     frame_time = None if frame_time is None else positive(frame_time, PS, "frame_time")
     frames = read_frames(trajectory, topology.getNumAtoms())
@@ -60,7 +64,8 @@ def trajectory_aggregates(
         for index, frame in itertools.islice(enumerate(itertools.chain([first], frames)), 0, None, stride):
             if periodic and frame.box is None:
                 raise InputError(f"frame {index} of {trajectory} has no box; use a format that keeps it")
-            result = aggregates.compute(frame.positions, frame.box if periodic else None)
+            present = present_in(aggregates._molecules, frame.positions, removed_mask)
+            result = aggregates._compute(frame.positions, frame.box if periodic else None, None, None, present)
             row = table_row(result, "", frame.time if frame_time is None else index * frame_time)
             if file is not None:
                 table = table or open_table(file)
