@@ -29,6 +29,7 @@ _POSITION = re.compile(r"wave|energy|position|freq", re.IGNORECASE)
 _INTENSITY = re.compile(r"intens|strength|franck|factor|weight|height|(?<![a-z])fcf?(?![a-z])", re.IGNORECASE)
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)|```")  # but not a spreadsheet's error, such as #VALUE!
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
@@ -76,11 +77,11 @@ def _split(lines: list[str], separator: str | None) -> list[Row]:
 
 
 def _is_data(cells: list[str]) -> bool:
-    return sum(map(_is_number, cells)) >= 2 and not cells[0].startswith("#")
+    return sum(map(_is_number, cells)) >= 2 and not _COMMENT.match(cells[0])
 
 
-def _table(text: str) -> tuple[list[str], str, list[Row]]:
-    """The cells of the last line above the numbers, all the text above them, and the rows from there on."""
+def _table(text: str) -> tuple[list[str], str, list[Row], list[Row]]:
+    """The headings and all the text above the numbers; then, without comments, the rows above and from there on."""
     lines = text.split("\n")
     sample = lines[:200]
     scores = {each: sum(_is_data(cells) for _, cells in _split(sample, each)) for each in (";", "\t", "|", None, ",")}
@@ -92,13 +93,11 @@ def _table(text: str) -> tuple[list[str], str, list[Row]]:
     if first is None:
         raise ValueError("it has no row with two numbers, a position and an intensity")
     above = [lines[number - 1].lstrip("#") for number, _ in rows[:first]]
-    for number, cells in rows[:first]:
-        if _is_number(cells[0]):
-            raise ValueError(f"line {number} has no intensity that can be read")
-    header = _split(above[-1:] or [""], separator)[0][1]
-    if separator is None:  # a unit in brackets belongs to the word before it
-        header = re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", above[-1]) if above else []
-    return header, "\n".join(above), [row for row in rows[first:] if not row[1][0].startswith("#")]
+    header = _split(above[-1:], separator)[0][1] if above else []
+    if separator is None and above:  # a unit in brackets belongs to the word before it
+        header = re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", above[-1])
+    titles, data = ([row for row in each if not _COMMENT.match(row[1][0])] for each in (rows[:first], rows[first:]))
+    return header, "\n".join(above), titles, data
 
 
 def _columns(header: list[str], cells: list[str]) -> tuple[int, int]:
@@ -160,11 +159,15 @@ def read_lines(file: FilePath, *, unit: str | None = None) -> Lines:
         raise InputError(f'unit must be "cm-1", "nm" or "eV", not {unit!r}')
     text = read_text(file, LIMIT_MB)
     try:
-        header, above, rows = _table(text)
+        header, above, titles, rows = _table(text)
         place, strength = _columns(header, rows[0][1])
-        counts = [sum(map(_is_number, cells)) for _, cells in rows]
-        if not header and (odd := [number for (number, _), n in zip(rows, counts, strict=True) if n > counts[0]]):
-            raise ValueError(f"line {odd[0]} has more numbers than the first; is a separator inside a number?")
+        for number, cells in titles:
+            if any(_is_number(cells[k]) for k in (place, strength) if k < len(cells)):
+                raise ValueError(f"line {number} lacks a position or an intensity; if it is a title, start it with #")
+        first = sum(map(_is_number, rows[0][1]))
+        for number, cells in rows:
+            if any(cells[len(header) :]) and sum(map(_is_number, cells)) > first:
+                raise ValueError(f"line {number} has more numbers than the first; is a separator inside a number?")
         found = _unit(given, header[place] if place < len(header) else "", above)
         positions = _numbers(rows, place, "position", found in (None, "cm-1"))
         if found is None and positions.min() < _LOWEST:

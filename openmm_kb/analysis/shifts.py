@@ -83,7 +83,7 @@ class SpectralShifts:
         return Curve(x, cycles.mean(axis=0), _errors(cycles, inefficiency))
 
     def _in_time(self, cycles: Floats) -> Curve:
-        return self._curve(self.spacing * np.arange(cycles.shape[1]), cycles)
+        return self._curve(self.spacing * np.arange(cycles.shape[1], dtype=np.float64), cycles)
 
     @property
     def absorption(self) -> Estimate:
@@ -134,7 +134,8 @@ class SpectralShifts:
         samples = self._samples(kind)
         span = max(float(np.ptp(samples)), 1e-3)
         bins = min(math.ceil(span / _bin_width(samples)), 200) if bins is None else count(bins, "bins")
-        edges = samples.min() + np.linspace(0, span * (1 + 1e-12), bins + 1)
+        edges = samples.min() + np.linspace(0, span, bins + 1)
+        edges[-1] = max(edges[-1], samples.max())  # whatever the rounding
         cycles = np.array([np.histogram(row, edges)[0] for row in samples]) * bins / (span * samples.shape[1])
         return self._curve((edges[1:] + edges[:-1]) / 2, cycles)
 
@@ -182,7 +183,7 @@ class SpectralShifts:
         return "\n".join([table, *(f"Warning: {problem}" for problem in self.problems)])
 
     def plot(self, file: FilePath | None = None, *, lines: Any = None, emission_lines: Any = None) -> Any:
-        """The distributions and the time-dependent shift; and the spectra, for absorption `lines` or those of emission."""
+        """The distributions, the time-dependent shift, and the spectra of absorption `lines` and `emission_lines`."""
         from openmm_kb.plots.shifts import plot_shifts
 
         return plot_shifts(self, file, {"absorption": lines, "emission": emission_lines})
@@ -205,16 +206,22 @@ def _spread(places: Floats, weights: Any, step: float, low: float | None = None,
     low, high = places.min() if low is None else low, places.max() if high is None else high
     fractions, whole = np.modf((places - low) / step)
     index, size = whole.astype(int), int((high - low) / step) + 2
-    return np.bincount(index, weights * (1 - fractions), size) + np.bincount(index + 1, weights * fractions, size)
+    below, above = (
+        np.bincount(index, weights * (1 - fractions), size),
+        np.bincount(index + 1, weights * fractions, size),
+    )
+    return np.asarray(below + above, dtype=np.float64)
 
 
 def tables(shifts: SpectralShifts) -> dict[str, str]:
-    """The results as CSV text in cm⁻¹, by file name."""
+    """The results as CSV text in cm⁻¹, by file name. A part that is always zero has no curves."""
     names = [f"{name}{suffix}" for name in ("absorption", "emission", "stokes") for suffix in ("_per_cm", "_error")]
     summary = [[name, *(x for each in row for x in (each.value, each.error))] for name, *row in shifts._rows()]
     in_time, distributions = [], []
     for name in PARTS:
         part = shifts.part(name)
+        if not part._shifts.any():
+            continue
         curves = {f"after swap to {state}": part.time_dependent(state) for state in ("excited", "ground")}
         curves |= {f"linear response of {state}": part.linear_response(state) for state in ("ground", "excited")}
         in_time += _long_rows(name, curves)

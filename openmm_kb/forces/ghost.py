@@ -15,7 +15,13 @@ from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.read_pair_model import force_label, read_pair_model
 from openmm_kb.core.units import KJ_MOL, NM, Floats, Ints, number, positive
 from openmm_kb.forces.ghost_bonded import change_bonded, terms
-from openmm_kb.forces.ghost_lj import SECOND_SYSTEM, AtomicParameters, add_pair_scaling, one_four_forces
+from openmm_kb.forces.ghost_lj import (
+    PAIR_SCALING_NAME,
+    SECOND_SYSTEM,
+    AtomicParameters,
+    add_pair_scaling,
+    one_four_forces,
+)
 from openmm_kb.forces.vacuum_gap import atom_indices
 
 
@@ -34,7 +40,7 @@ class _Exclusions:
     """Tells excluded pairs, which never interact, from 1-4 pairs whose terms happen to be zero."""
 
     def __init__(self, system: openmm.System, model: PairModel, molecules: Molecules) -> None:
-        listed = [pairs[terms.any(axis=0)] for pairs, terms in one_four_forces(system).values()]
+        listed = [pairs for pairs, _ in one_four_forces(system).values()]
         self.interacting = set(map(frozenset, np.vstack([model.exceptions.pairs, *listed]).tolist()))
         ends = [atoms[::2] for _, _, atoms, _ in terms(system, 3)]
         self.near = set(map(frozenset, molecules.bonds.tolist() + ends)) - self.interacting
@@ -138,6 +144,8 @@ def ghost_system(
     if not nonbonded:
         return result
     chosen = atom_indices(atoms, system.getNumParticles(), "atoms")  # type: ignore[arg-type]
+    if any(force.getName() == PAIR_SCALING_NAME for force in system.getForces()):
+        raise InputError("this System already has pair scales; make all other changes first, and scale pairs once")
     model, molecules = read_pair_model(system), find_molecules(system)
     if model.parameters:
         raise UnsupportedForceError(

@@ -11,6 +11,7 @@ from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import particle_masses
 from openmm_kb.core.read_pair_model import force_label
 from openmm_kb.core.units import NM
+from openmm_kb.forces.pieces import has_energy
 
 _SETTINGS = {
     "method": "getNonbondedMethod",
@@ -60,10 +61,6 @@ def check_same_atoms(ground: openmm.System, ghost: openmm.System) -> None:
         raise InputError("the states differ in their virtual sites; they must be placed alike in both")
 
 
-def _has_no_energy(force: openmm.Force) -> bool:
-    return type(force).__name__.endswith(("Barostat", "Thermostat", "CMMotionRemover"))
-
-
 def _text(force: openmm.Force) -> str:
     try:
         xml = openmm.XmlSerializer.serialize(force)
@@ -80,11 +77,11 @@ def common_forces(ground: openmm.System, ghost: openmm.System, groups: int) -> t
     """
     unmatched: dict[str, list[int]] = {}
     for k, force in enumerate(ghost.getForces()):
-        if not _has_no_energy(force) and groups >> force.getForceGroup() & 1:
+        if has_energy(force) and groups >> force.getForceGroup() & 1:
             unmatched.setdefault(_text(force), []).append(k)
     common, own = [], []
     for k, force in enumerate(ground.getForces()):
-        if _has_no_energy(force):
+        if not has_energy(force):
             common.append(k)
         elif groups >> force.getForceGroup() & 1:
             if twins := unmatched.get(_text(force)):

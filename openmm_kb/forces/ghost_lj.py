@@ -8,6 +8,7 @@ import numpy as np
 import openmm
 
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
+from openmm_kb.core.formulas import powers_of_r
 from openmm_kb.core.molecules import Molecules
 from openmm_kb.core.pair_model import PairModel, lennard_jones, mix
 from openmm_kb.core.power_series import expand
@@ -25,7 +26,7 @@ def _carriers(system: openmm.System, model: PairModel) -> dict[int, PairModel]:
     return {k: each for k, each in alone.items() if each.c12.any() or each.c6.any()}
 
 
-def _table_force(like: openmm.Force, types: Ints, c12: Floats, c6: Floats, exclusions: Ints) -> openmm.Force:
+def table_force(like: openmm.Force, types: Ints, c12: Floats, c6: Floats, exclusions: Ints) -> openmm.Force:
     """A force with these tables, and with the cutoff, switching and dispersion correction of `like`."""
     force = openmm.CustomNonbondedForce("acoef(type1, type2)/r^12 - bcoef(type1, type2)/r^6")
     force.addPerParticleParameter("type")
@@ -84,24 +85,17 @@ def one_four_forces(system: openmm.System) -> dict[int, tuple[Ints, Floats]]:
     """The CustomBondForces that are 12-6 Lennard-Jones terms, by index, with their pairs and their c12 and c6."""
     found = {}
     for index, force in enumerate(system.getForces()):
-        if isinstance(force, openmm.CustomBondForce) and force.getNumBonds():
-            rows = np.array([[a, b, *p] for a, b, p in map(force.getBondParameters, range(force.getNumBonds()))])
-            names = {force.getPerBondParameterName(k): column for k, column in enumerate(rows.T[2:])}
-            defaults = {
-                force.getGlobalParameterName(k): force.getGlobalParameterDefaultValue(k)
-                for k in range(force.getNumGlobalParameters())
-            }
-            try:
-                series = expand(force.getEnergyFunction(), names | defaults, {})
-            except ValueError:
-                continue
-            if series and max(series) < 0:
-                if defaults or set(series) - {-12, -6}:
-                    raise UnsupportedForceError(
-                        f"cannot change the pair terms in {force_label(force)}; {SECOND_SYSTEM}"
-                    )
-                c12, c6 = (np.broadcast_to(series.get(power, 0.0), len(rows)) for power in (-12, -6))
-                found[index] = rows[:, :2].astype(np.int64), np.array([c12, -c6])
+        if not isinstance(force, openmm.CustomBondForce) or not force.getNumBonds():
+            continue
+        if not (powers := powers_of_r(force.getEnergyFunction())) or max(powers) >= 0:
+            continue
+        if force.getNumGlobalParameters() or set(powers) - {-12, -6}:
+            raise UnsupportedForceError(f"cannot change the pair terms in {force_label(force)}; {SECOND_SYSTEM}")
+        rows = np.array([[a, b, *p] for a, b, p in map(force.getBondParameters, range(force.getNumBonds()))])
+        names = {force.getPerBondParameterName(k): column for k, column in enumerate(rows.T[2:])}
+        series = expand(force.getEnergyFunction(), names, {})
+        c12, c6 = (np.broadcast_to(series.get(power, 0.0), len(rows)) for power in (-12, -6))
+        found[index] = rows[:, :2].astype(np.int64), np.array([c12, -c6])
     return found
 
 
@@ -177,7 +171,7 @@ class AtomicParameters:
                 stacklevel=5,
             )
         c12, c6 = np.array([model.c12[old], model.c6[old]]) + shift * on_rule[old]
-        self._system.addForce(_table_force(force, types.ravel(), c12, c6, model.exclusions))
+        self._system.addForce(table_force(force, types.ravel(), c12, c6, model.exclusions))
         self._system.removeForce(self._index)
         return _Change(self.values, after, geometric, model.types, on_rule)
 
@@ -216,7 +210,7 @@ def add_pair_scaling(system: openmm.System, molecules: Molecules, atoms: Ints, s
         partners = others[acting[model.types[atoms]].any(axis=0)[model.types[others]]]
         if len(partners):
             c12, c6 = (epsilon * sigma**12 - 1) * model.c12, (epsilon * sigma**6 - 1) * model.c6
-            force = _table_force(like, model.types, c12, c6, model.exclusions)
+            force = table_force(like, model.types, c12, c6, model.exclusions)
             force.addInteractionGroup(atoms.tolist(), partners.tolist())
             force.setName(PAIR_SCALING_NAME)
             system.addForce(force)

@@ -51,5 +51,5 @@ def plot_shifts(shifts: SpectralShifts, file: FilePath | None, lines: Mapping[st
     if lines:
         _spectra(panels[2], shifts, lines)
     for axes in panels:
-        axes.legend(frameon=False, fontsize="small")
+        axes.legend(edgecolor="none", framealpha=0.9, fontsize="small")
     return finish(figure, file)

@@ -21,7 +21,7 @@ from openmm_kb.runs.workers import Workers, WorkersLike
 from openmm_kb.sampling.dynamics import BlownUp, Dynamics, context_of
 from openmm_kb.sampling.state_swaps import Swapper
 
-MAX_SAMPLES = 50_000_000
+MAX_SAMPLES = 20_000_000
 _TASK_STEPS = 5000  # short cycles are sent to a worker several at a time
 
 
@@ -48,7 +48,8 @@ def _sample(
     run: RunDirectory, swapper: Swapper, start: Frame, replicas: int, cycles: int, pool: Workers, progress: bool
 ) -> Floats:
     """Bring each replica to `cycles`, storing every task's result as it comes, and return all the gaps."""
-    batch, done = max(1, _TASK_STEPS // (2 * swapper.samples * swapper.interval)), {}
+    batch = max(1, _TASK_STEPS // (2 * swapper.samples * swapper.interval))
+    done: dict[int, int] = {}
 
     def go_on(replica: int, frame: Frame, velocities: Floats) -> None:
         if todo := range(done[replica], min(done[replica] + batch, cycles)):
