@@ -7,6 +7,7 @@ from pathlib import Path
 for variable in ("OPENMM_CPU_THREADS", "OPENBLAS_NUM_THREADS", "POCL_MAX_PTHREAD_COUNT"):
     os.environ.setdefault(variable, "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each worker and command would compile the package again
 
 import hypothesis  # noqa: E402
 import openmm  # noqa: E402

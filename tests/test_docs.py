@@ -1,7 +1,7 @@
 """The code in the docs and every example runs, and every link leads somewhere."""
 
 import re
-import subprocess
+import runpy
 import sys
 from pathlib import Path
 
@@ -16,24 +16,34 @@ def code(page):
     return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.MULTILINE | re.DOTALL))
 
 
-def run(folder, *arguments):
-    done = subprocess.run([sys.executable, *arguments], cwd=folder, capture_output=True, encoding="utf-8")
-    assert done.returncode == 0, done.stderr
-    return done.stdout
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    """Runs a script in an empty folder, but in this process: a new one would spend seconds on imports."""
+
+    def run_script(script, *arguments):
+        monkeypatch.chdir(tmp_path)
+        monkeypatch.setattr(sys, "argv", [str(script), *arguments])
+        monkeypatch.syspath_prepend(script.parent)
+        runpy.run_path(str(script), run_name="__main__")
+        return capsys.readouterr().out
+
+    return run_script
 
 
+@pytest.mark.filterwarnings("ignore::openmm_kb.KBWarning")  # the runs are too short to trust
 @pytest.mark.parametrize("name", [name for name, page in PAGES.items() if code(page)])
-def test_page(name, tmp_path):
+def test_page(name, tmp_path, run):
     (tmp_path / "page.py").write_text(code(PAGES[name]), encoding="utf-8")
-    run(tmp_path, "page.py")
+    run(tmp_path / "page.py")
 
 
 # An example that needs the user's own files has a test of its own, which names it.
+@pytest.mark.filterwarnings("ignore::openmm_kb.KBWarning")
 @pytest.mark.parametrize(
     "name", sorted(path.name for path in (ROOT / "examples").glob("*.py") if path.name not in TESTS)
 )
-def test_example(name, tmp_path):
-    assert run(tmp_path, ROOT / "examples" / name, "--quick", "--out", "out").strip()
+def test_example(name, run):
+    assert run(ROOT / "examples" / name, "--quick", "--out", "out").strip()
 
 
 @pytest.mark.parametrize("name", PAGES)

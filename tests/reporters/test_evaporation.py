@@ -151,6 +151,7 @@ def test_a_removed_molecule_exerts_no_force(platform):
     np.testing.assert_allclose(forces[:48], rest.getForces(asNumpy=True)._value, atol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*damping was eased")
 @pytest.mark.parametrize("order", list(itertools.permutations(range(4)))[::5])
 def test_a_removed_molecule_counts_nowhere_in_any_order(order, tmp_path):
     simulation = methanols(start=2.1)
