@@ -67,22 +67,33 @@ def speed(name: str, cores: int, rounds: int, keep: Path | None) -> None:
     print(f"  {theirs / ours:.2f} times as fast (target: 2)")
 
 
-def drift(name: str, cores: int, keep: Path | None, blocks: int = 20, steps: int = 250) -> None:
+def total_energy(context: openmm.Context) -> float:
+    """The mean over 100 steps, without the leapfrog's own fluctuation."""
+    totals = []
+    for _ in range(50):
+        context.getIntegrator().step(2)
+        state = context.getState(energy=True)
+        totals.append((state.getPotentialEnergy() + state.getKineticEnergy())._value)
+    return float(np.mean(totals))
+
+
+def drift(name: str, cores: int, keep: Path | None, blocks: int = 10, steps: int = 1000) -> None:
     """The total energy's change in each block of a run without thermostat, as a temperature: ΔE/(f·k)."""
-    system, positions = droplet(name, 500, cores, keep)
+    count = 3000 // kb.load_molecule(name).system.getNumParticles()
+    system, positions = droplet(name, count, cores, keep)
     systems = {f"whole molecules, {r:g} nm": kb.with_molecular_cutoff(system, r, threads=cores) for r in (1.5, 2, 100)}
     systems["with_wolf"] = kb.with_wolf(system, backend="numba", threads=cores)
-    print(f"500 molecules of {name}, {blocks * steps * TIMESTEP:g} ps")
+    print(f"{count} molecules of {name}, {blocks * steps * TIMESTEP:g} ps")
     for label, each in systems.items():
         integrator = openmm.VerletIntegrator(TIMESTEP)
         integrator.setConstraintTolerance(1e-7)
-        context, totals = start(each, positions, integrator, cores), []
-        for _ in range(blocks + 1):
-            integrator.step(steps)
-            state = context.getState(energy=True)
-            totals.append((state.getPotentialEnergy() + state.getKineticEnergy())._value)
+        context = start(each, positions, integrator, cores)
+        totals = [total_energy(context)]
+        for _ in range(blocks):
+            integrator.step(steps - 100)
+            totals.append(total_energy(context))
         changes = np.diff(totals) / (steps * TIMESTEP * degrees_of_freedom(system) * BOLTZMANN)
-        print(f"  {label:28} {changes.mean():8.3f} ± {changes.std(ddof=1) / blocks**0.5:.3f} K/ps", flush=True)
+        print(f"  {label:28} {changes.mean():8.4f} ± {changes.std(ddof=1) / blocks**0.5:.4f} K/ps", flush=True)
 
 
 def main() -> None:
