@@ -48,7 +48,8 @@ def _error(per_molecule: Floats) -> Floats:
 
 
 def mean_curve(correlation: Floats, frame_time: float, unit: str) -> Curve:
-    return Curve(frame_time * np.arange(len(correlation)), correlation.mean(axis=1), _error(correlation), "ps", unit)
+    lags = frame_time * np.arange(len(correlation), dtype=np.float64)
+    return Curve(lags, correlation.mean(axis=1), _error(correlation), "ps", unit)
 
 
 def diffusion(times: Floats, squares: Floats) -> tuple[Estimate, float]:

@@ -37,6 +37,6 @@ def pooled(frames: Sequence[tuple[Floats, Floats | float]]) -> tuple[Floats, Flo
         tops[k, : len(top)], bottoms[k] = top, bottom
     ratio = divided(tops.sum(axis=0), bottoms.sum(axis=0))
     error = np.full(len(ratio), np.nan)
-    for k in np.flatnonzero(np.count_nonzero(bottoms, axis=0) > 3):
+    for k in np.flatnonzero(np.count_nonzero(bottoms, axis=0) > 3).tolist():
         error[k] = mean_estimate(tops[:, k] - ratio[k] * bottoms[:, k]).error / bottoms[:, k].mean()
     return ratio, error

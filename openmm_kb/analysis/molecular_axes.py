@@ -20,8 +20,11 @@ def _default_axes(graph: nx.Graph, names: Sequence[str]) -> dict[str, list[int]]
         steps = nx.single_source_shortest_path_length(part, start)
         return min(steps, key=lambda atom: (-steps[atom], atom))
 
-    if rings := sorted(map(sorted, nx.cycle_basis(graph)), key=lambda ring: (len(ring) not in (5, 6), len(ring), ring)):
-        axes, ends = {"normal": rings[0]}, [rings[0][0], farthest(graph.subgraph(rings[0]), rings[0][0])]
+    if rings := nx.cycle_basis(graph):
+        ring = min(rings, key=lambda ring: (len(ring) not in (5, 6), len(ring), sorted(ring)))
+        spread = [ring[k * len(ring) // 3] for k in range(3)]
+        axes = {"normal": list(dict.fromkeys(spread + ring))}
+        ends = [min(ring), farthest(graph.subgraph(ring), min(ring))]
     else:
         heavy = [atom for atom, (element, _) in graph.nodes(data="kind") if element not in ("H", "D")]
         part = graph.subgraph(heavy) if len(heavy) > 1 else graph

@@ -246,11 +246,18 @@ class StructureAnalysis:
                 x = _G_BIN * (np.arange(len(y)) + 0.5) if name == "g_distribution" else self._shells.middles.copy()
                 curves[name] = Curve(x, y, error, "nm", _CURVE_UNITS.get(name.split(" ")[0], ""))
         columns = {name: np.array([row[name] for row in self._rows], float) for name in COLUMNS}
-        angles = {label: sum(frames[first:]) for label, frames in self._angles.items()}
+        angles = {label: np.sum(frames[first:], axis=0) for label, frames in self._angles.items()}
         for array in (*columns.values(), *angles.values()):
             array.flags.writeable = False
-        mappings: Any = map(
-            MappingProxyType, (columns, curves | dynamics.curves, angles, relations, dynamics.rotation_times)
+        return Structure(
+            columns=MappingProxyType(columns),
+            curves=MappingProxyType(curves | dynamics.curves),
+            angles=MappingProxyType(angles),
+            relations=MappingProxyType(relations),
+            rotation_times=MappingProxyType(dynamics.rotation_times),
+            fit=dynamics.fit,
+            notes=(*self._notes, *dynamics.notes, *dynamics.doubts),
+            _diffusion=dynamics.diffusion,
+            _doubts=tuple(dynamics.doubts),
+            _first=first,
         )
-        notes = (*self._notes, *dynamics.notes, *dynamics.doubts)
-        return Structure(*mappings, dynamics.fit, notes, dynamics.diffusion, tuple(dynamics.doubts), first)

@@ -51,7 +51,7 @@ def _angles(result: Structure, label: str, axis: Any) -> None:
     counts, mean = result.angles[label], result.curves[f"angle {label}"]
     edges = ANGLE_BIN * np.arange(counts.shape[1] + 1)
     random = -np.diff(np.cos(np.radians(edges)))
-    excess = divided(counts, counts.sum(axis=1, keepdims=True) * random / random.sum())
+    excess = divided(counts.astype(float), counts.sum(axis=1, keepdims=True) * random / random.sum())
     shells = 2 * mean.x[0] * np.arange(len(mean.x) + 1)
     image = axis.pcolormesh(shells, edges, excess.T, cmap="RdBu_r", vmin=0, vmax=2)
     axis.figure.colorbar(image, ax=axis, label="Pairs, relative to random angles", extend="max")
@@ -67,7 +67,7 @@ def _series(result: Structure, name: str, axis: Any) -> None:
     if result._first:
         axis.axvspan(time[0], time[result._first], color="0.9", label="Discarded")
         axis.legend()
-    axis.set(xlabel="Time (ps)" if known else "Frame", ylabel=_SERIES[name])
+    axis.set(xlabel="Time (ps)" if known else "Analysed frame", ylabel=_SERIES[name])
 
 
 def plot_structure(result: Structure, file: FilePath | None = None) -> Figure:
@@ -79,7 +79,7 @@ def plot_structure(result: Structure, file: FilePath | None = None) -> Figure:
 
     centres = {"": curves["rdf"]}
     if "rdf_sphere" in curves:
-        centres = {"As in the bulk": curves["rdf"], "Allowing for the surface": curves["rdf_sphere"]}
+        centres = {"Plain": curves["rdf"], "Surface-corrected": curves["rdf_sphere"]}
     panels: list[Callable[[Any], None]] = [partial(_curves, centres, (_DISTANCE, "Radial distribution"), 1)]
     if atoms := family("rdf "):
         panels.append(partial(_curves, atoms, ("Distance between atoms (nm)", "Radial distribution"), 1))
