@@ -80,6 +80,18 @@ def test_the_list_is_kept_but_never_stale(cutoff):
     assert 1 < kept.builds < (10 if cutoff < 1 else 31)
 
 
+def test_molecules_may_jump_far_from_a_cluster_and_back():
+    """As those do that evaporate."""
+    system, positions = chains(method=ISOLATED)
+    context, inside = context_for(with_molecular_cutoff(system, 0.9), positions), inside_molecules(system, positions)
+    for jump in (0, 0.6, 110, 0):
+        moved = positions - jump * np.outer(np.arange(len(positions)) < 8, [1, 0, 0])
+        context.setPositions(moved)
+        (energy, forces), between = measure(context), between_molecules(system, moved, None, 0.9)
+        assert energy == pytest.approx(between[0].sum() + inside[0], abs=2e-2)
+        assert relative_rms(forces, between[1] + inside[1]) < 1e-4
+
+
 def test_the_dispersion_correction_follows_the_system():
     system, positions = chains()
     nonbonded(system).setCutoffDistance(0.9)
