@@ -14,6 +14,7 @@ import openmm
 from openmm import app
 
 import openmm_kb as kb
+from openmm_kb.analysis.profile import FreeEnergyProfile
 from openmm_kb.core.units import BOLTZMANN, Floats
 
 KT = BOLTZMANN * 300
@@ -46,7 +47,7 @@ def by_quadrature(share_of_y: float) -> Floats:
     return -KT * np.log(density.reshape(len(EDGES) - 1, -1).sum(axis=1))
 
 
-def report(name: str, method: Callable[[int], kb.FreeEnergyProfile], exact: Floats, replicas: int) -> None:
+def report(name: str, method: Callable[[int], FreeEnergyProfile], exact: Floats, replicas: int) -> None:
     profiles = [method(seed) for seed in range(replicas)]
     middles, exact = profiles[0].coordinate, exact - exact[0]
     found = np.array([[(e.value, e.error) for e in (p.difference(middles[0], q) for q in middles)] for p in profiles])
@@ -75,11 +76,11 @@ def main() -> None:
     warnings.simplefilter("ignore", kb.KBWarning)
     common = {"centres": CENTRES, "bins": EDGES, "workers": 1, "progress": False}
 
-    def umbrella(expression: str) -> Callable[[int], kb.FreeEnergyProfile]:
+    def umbrella(expression: str) -> Callable[[int], FreeEnergyProfile]:
         dynamics = {"duration": 60, "equilibration": 2, "interval": 10}
         return lambda seed: kb.umbrella_sampling(simulation(), force(expression), seed=seed, **dynamics, **common)
 
-    def paths(seed: int) -> kb.FreeEnergyProfile:
+    def paths(seed: int) -> FreeEnergyProfile:
         moves = {"moves": 1000, "frames": 5, "interval": 4}
         return kb.equilibrium_path_sampling(simulation(), lambda xyz, box: xyz[0, 0], seed=seed, **moves, **common)
 

@@ -23,6 +23,7 @@ from wolf_systems import Case, benzoic_acid, energy_and_forces, relative_rms, st
 import openmm_kb as kb
 from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.units import COULOMB, Floats
+from openmm_kb.forces.cleaving import CleavedSystem
 
 
 def seconds_per_step(context: openmm.Context, steps: int) -> float:
@@ -71,7 +72,7 @@ def beside_lammps(case: Case, cores: int, rounds: int) -> None:
     )
 
 
-def plain_erfc(case: Case, cleaved: kb.CleavedSystem) -> openmm.System:
+def plain_erfc(case: Case, cleaved: CleavedSystem) -> openmm.System:
     """The cleaved System with the pair force as one would first write it; without soft cores."""
     system, model = openmm.XmlSerializer.clone(cleaved.system), read_pair_model(case.system)
     system.removeForce([force.getName() for force in system.getForces()].index("WolfPairForce"))

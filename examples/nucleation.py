@@ -154,7 +154,7 @@ def rank(nucleus: kb.Nucleus, shots: kb.ShootingRun, out: Path) -> None:
     print(f"\n{shots}\n{(~shaped).sum()} are left out because the nucleus joins its periodic image")
     ends = [np.where(shaped & (leg <= kb.Outcome.B), leg, np.nan) for leg in (shots.forward, shots.backward)]
     fit = kb.maximize_likelihood(cvs, ends[0], chains=shots.chain)
-    kb.plot_likelihood(fit, out / "likelihood.png")
+    fit.plot(out / "likelihood.png")
     print(f"\n{fit.table(5)}\n\n{fit}\n")
     print(f"Size alone, on all shots, which began at {len(np.unique(cvs['cell_Q6']))} different points:")
     print(kb.maximize_likelihood({"size": cvs["size"]}, shots.reached_b, chains=shots.chain), end="\n\n")

@@ -184,7 +184,7 @@ def main(arguments: list[str] | None = None) -> None:
     options = {"shots": args.shots, "flexible": False, "length": args.length, "order_parameters": candidates}
     run = kb.shoot(simulation, a, b, out=out / "shots", start=start, **options, **common)
     fit = kb.maximize_likelihood(run.cvs, run.reached_b, chains=run.chain)
-    kb.plot_likelihood(fit, out / "likelihood.png")
+    fit.plot(out / "likelihood.png")
     print(f"{run}\n\n{fit.table()}\n\n{fit}\n")
 
     best = next(entry for entry in fit.ranking if len(entry.names) == 1 and entry.names[0] in lattice.names)
@@ -203,7 +203,7 @@ def main(arguments: list[str] | None = None) -> None:
         centres = np.linspace(min(values), max(values), args.windows)
         options = {"start": path, "duration": args.window_time, "equilibration": args.equilibration}
         profile = kb.umbrella_sampling(simulation, lattice[name], centres, out=folder / "profile", **options, **common)
-        kb.plot_profile(profile, out / "profile.png", label=name)
+        profile.plot(out / "profile.png", label=name)
         print(f"Free energy along {name}\n{profile}")
 
 

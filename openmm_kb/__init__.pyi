@@ -6,18 +6,12 @@ from .analysis.evaporation import read_evaporation as read_evaporation
 from .analysis.geometry import Angle as Angle
 from .analysis.geometry import Distance as Distance
 from .analysis.geometry import Torsion as Torsion
-from .analysis.histogram import Committors as Committors
-from .analysis.histogram import HistogramTest as HistogramTest
 from .analysis.histogram import histogram_test as histogram_test
 from .analysis.lattice import LatticeParameters as LatticeParameters
 from .analysis.likelihood import maximize_likelihood as maximize_likelihood
 from .analysis.lines import read_lines as read_lines
-from .analysis.mean_cell import EquilibratedCrystal as EquilibratedCrystal
 from .analysis.nucleus import Nucleus as Nucleus
 from .analysis.pair_energies import PairEnergies as PairEnergies
-from .analysis.profile import FreeEnergyProfile as FreeEnergyProfile
-from .analysis.reaction_coordinate import ReactionCoordinate as ReactionCoordinate
-from .analysis.shape import Shape as Shape
 from .analysis.shape import bfdh_shape as bfdh_shape
 from .analysis.shape import wulff_shape as wulff_shape
 from .analysis.shifts import SpectralShifts as SpectralShifts
@@ -27,7 +21,6 @@ from .builders.cif import read_crystal as read_crystal
 from .builders.cluster import Cluster as Cluster
 from .builders.cluster import cut_droplet as cut_droplet
 from .builders.crystallite import cut_crystallite as cut_crystallite
-from .builders.cuts import Cut as Cut
 from .builders.cuts import list_cuts as list_cuts
 from .builders.embedding import embed_cluster as embed_cluster
 from .builders.supercell import build_crystal as build_crystal
@@ -45,7 +38,6 @@ from .core.estimate import Estimate as Estimate
 from .core.frames import Frame as Frame
 from .core.frames import load_frames as load_frames
 from .core.frames import save_frames as save_frames
-from .forces.cleaving import CleavedSystem as CleavedSystem
 from .forces.cleaving import cleave as cleave
 from .forces.clp import with_clp as with_clp
 from .forces.clp_energies import CLPEnergies as CLPEnergies
@@ -61,8 +53,6 @@ from .forces.wolf_system import with_wolf as with_wolf
 from .plots.committors import plot_committors as plot_committors
 from .plots.integrands import plot_integrands as plot_integrands
 from .plots.integrands import plot_running_integrals as plot_running_integrals
-from .plots.likelihood import plot_likelihood as plot_likelihood
-from .plots.profile import plot_profile as plot_profile
 from .reporters.aggregates import AggregateReporter as AggregateReporter
 from .reporters.clp import CLPReporter as CLPReporter
 from .reporters.decomposition import DecompositionReporter as DecompositionReporter
@@ -94,11 +84,9 @@ from .sampling.solute_mixing import mixing_free_energy as mixing_free_energy
 from .sampling.solvation import solvation_free_energy as solvation_free_energy
 from .sampling.solvation_report import SolvationEnergy as SolvationEnergy
 from .sampling.spectral_shifts import spectral_shifts as spectral_shifts
-from .sampling.surface_energy import SurfaceEnergy as SurfaceEnergy
 from .sampling.surface_energy import static_surface_energy as static_surface_energy
 from .sampling.surface_energy import surface_free_energy as surface_free_energy
 from .sampling.surface_points import sample_surface as sample_surface
-from .sampling.surface_report import CrystalSurfaces as CrystalSurfaces
 from .sampling.trajectory_aggregates import trajectory_aggregates as trajectory_aggregates
 from .sampling.trajectory_decomposition import trajectory_decomposition as trajectory_decomposition
 from .sampling.trajectory_structure import trajectory_structure as trajectory_structure

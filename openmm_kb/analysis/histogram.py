@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -10,6 +11,7 @@ from openmm_kb.analysis.timeseries import mean_estimate
 from openmm_kb.core.basins import Outcome
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import Floats, Ints, freeze
 
 
@@ -36,6 +38,12 @@ class HistogramTest:
 
     def __post_init__(self) -> None:
         freeze(self)
+
+    def plot(self, file: FilePath | None = None) -> Any:
+        """The histogram of the committors."""
+        from openmm_kb.plots.committors import plot_committors
+
+        return plot_committors(self, file)
 
     def __str__(self) -> str:
         return (
@@ -105,6 +113,12 @@ class Committors:
     def values(self) -> Floats:
         """For each point, the fraction of its decided shots that reached B; NaN if it has none."""
         return np.divide(self.reached_b, self.decided, out=np.full(len(self), np.nan), where=self.decided > 0)
+
+    def plot(self, file: FilePath | None = None) -> Any:
+        """The histogram of the committors."""
+        from openmm_kb.plots.committors import plot_committors
+
+        return plot_committors(self, file)
 
     def histogram_test(self) -> HistogramTest:
         """The mean and the intrinsic width of these committors."""

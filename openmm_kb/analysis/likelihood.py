@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -197,12 +198,15 @@ def _refine(
     relative = [value.error / abs(value.value) for value in coefficients.values()]
     relative.append(_estimate(linear[:, 0] + linear[:, 1:] @ nearest[0]).error)
     push = theta[0, -1] * (linear[0] @ rates[0]) if model == "inertial" else np.zeros(1)
+    state = {name: _estimate(samples) for name, samples in states.items()}
+    if len(names) == 1:  # The chosen row shows the bootstrap's error, not the curvature's.
+        ranking = tuple(replace(e, transition_state=state[names[0]]) if e.names == names else e for e in ranking)
     return ReactionCoordinate(
         model=model,
         names=names,
         intercept=_estimate(intercepts),
         coefficients=coefficients,
-        transition_state={name: _estimate(samples) for name, samples in states.items()},
+        transition_state=state,
         transition_interval={name: (float(low), float(high)) for name, (low, high) in limits.items()},
         relative_error=math.inf if unbounded else max(relative),
         log_likelihood=log_likelihood,

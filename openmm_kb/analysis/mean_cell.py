@@ -9,6 +9,7 @@ from openmm_kb.analysis.timeseries import mean_estimate
 from openmm_kb.core.crystal import Crystal, box_of_cell, cell_parameters
 from openmm_kb.core.estimate import Estimate
 from openmm_kb.core.tables import aligned_text
+from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import Floats, freeze
 
 CELL_NAMES = ("a", "b", "c", "alpha", "beta", "gamma")
@@ -60,11 +61,11 @@ class EquilibratedCrystal:
         rows.append(("density", str(self.density), f"{measured.density:.4g} g/cm³", change))
         return aligned_text(rows)
 
-    def plot(self) -> Any:
+    def plot(self, file: FilePath | None = None) -> Any:
         """A matplotlib Figure of the cell's lengths and angles against time."""
         from openmm_kb.plots.cell import plot_cell
 
-        return plot_cell(self)
+        return plot_cell(self, file)
 
 
 def _drifts(cells: Floats) -> list[str]:

@@ -13,6 +13,7 @@ from openmm_kb.analysis.window_samples import TOO_SHORT, Needs, SweepErrors, Win
 from openmm_kb.core.basins import plain_number
 from openmm_kb.core.errors import InputError, SimulationError
 from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import BOLTZMANN, Bools, Floats, Scalar, freeze
 
 _UNIT = "kJ/mol"
@@ -70,6 +71,12 @@ class FreeEnergyProfile:
 
     def __post_init__(self) -> None:
         freeze(self)
+
+    def plot(self, file: FilePath | None = None, *, label: str = "Coordinate") -> Any:
+        """The profile above its windows' histograms."""
+        from openmm_kb.plots.profile import plot_profile
+
+        return plot_profile(self, file, label=label)
 
     @property
     def coordinate(self) -> Floats:

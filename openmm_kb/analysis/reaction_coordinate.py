@@ -12,6 +12,7 @@ from openmm_kb.analysis.likelihood_data import as_numbers
 from openmm_kb.analysis.order_parameters import LinearCombination, OrderParameters, select, unknown_name
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import Floats, freeze
 
 
@@ -107,6 +108,12 @@ class ReactionCoordinate:
             ).rstrip()
             for line in lines
         )
+
+    def plot(self, file: FilePath | None = None) -> Any:
+        """The outcomes against the model, and the best single candidates."""
+        from openmm_kb.plots.likelihood import plot_likelihood
+
+        return plot_likelihood(self, file)
 
     def __str__(self) -> str:
         terms = "".join(f" + ({value}) × {name}" for name, value in self.coefficients.items())

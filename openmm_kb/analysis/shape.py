@@ -12,6 +12,7 @@ from openmm_kb.analysis.faces import Face, as_face, equivalent_faces, face_name,
 from openmm_kb.core.crystal import Crystal
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import Floats, Ints, freeze
 
 _RESAMPLES = 200
@@ -46,11 +47,11 @@ class Shape:
         """For each point, the factor by which the shape must grow about the origin to hold it."""
         return np.max(np.asarray(points) @ self.normals.T / self.distances, axis=-1)
 
-    def plot(self) -> Any:
+    def plot(self, file: FilePath | None = None) -> Any:
         """A matplotlib Figure of the shape, with each form's share of the area."""
         from openmm_kb.plots.shape import plot_shape
 
-        return plot_shape(self)
+        return plot_shape(self, file)
 
 
 def _polygons(normals: Floats, distances: Floats) -> list[Floats]:

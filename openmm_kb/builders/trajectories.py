@@ -1,8 +1,11 @@
 """Frames of any trajectory that mdtraj reads, streamed in bounded memory."""
 
+import contextlib
+import ctypes
 import gzip
 import itertools
 import math
+import os
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -47,9 +50,27 @@ def _pdb_frames(path: Path) -> Iterator[Frame]:
                 rows = []
 
 
+@contextlib.contextmanager
+def _muted() -> Iterator[None]:
+    """Drops what C code prints: mdtraj's DCD reader announces each file that it opens."""
+    flush, kept = ctypes.CDLL(None).fflush, os.dup(1)
+    flush(None)
+    try:
+        with open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), 1)
+        yield
+    finally:
+        flush(None)
+        os.dup2(kept, 1)
+        os.close(kept)
+
+
 def _chunks(path: Path, topology: mdtraj.Topology) -> Iterator[mdtraj.Trajectory]:
     try:
-        yield from mdtraj.iterload(str(path), max(1, min(100, _CHUNK_ATOMS // topology.n_atoms)), top=topology)
+        chunks = mdtraj.iterload(str(path), max(1, min(100, _CHUNK_ATOMS // topology.n_atoms)), top=topology)
+        with _muted() if path.suffix == ".dcd" and os.name == "posix" else contextlib.nullcontext():
+            first = list(itertools.islice(chunks, 1))
+        yield from itertools.chain(first, chunks)
     except ValueError as error:
         if shape := re.search(r"xyz must be shape.*supplied +\(\d+, (\d+), 3\)", str(error)):
             raise ValueError(f"a frame has {shape[1]} atoms") from None

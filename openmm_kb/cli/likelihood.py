@@ -114,6 +114,4 @@ def command(
     if table:
         table.write_text(_ranking_csv(fit), encoding="utf-8")
     if plot:
-        from openmm_kb.plots.likelihood import plot_likelihood
-
-        plot_likelihood(fit, plot)
+        fit.plot(plot)

@@ -3,10 +3,11 @@
 from matplotlib.figure import Figure
 
 from openmm_kb.analysis.mean_cell import EquilibratedCrystal
-from openmm_kb.plots.style import literal, new_figure
+from openmm_kb.core.text import FilePath
+from openmm_kb.plots.style import finish, literal, new_figure
 
 
-def plot_cell(result: EquilibratedCrystal) -> Figure:
+def plot_cell(result: EquilibratedCrystal, file: FilePath | None = None) -> Figure:
     """Lengths and angles against time, as differences from experiment. The grey part is left out of the means."""
     figure, (lengths, angles) = new_figure(1, 2)
     start = result.experiment.cell
@@ -18,4 +19,4 @@ def plot_cell(result: EquilibratedCrystal) -> Figure:
         axes.set(xlabel="time (ps)", ylabel=label, xlim=(0, result.times[-1]))
         axes.legend(ncols=3)
     figure.suptitle(f"{literal(result.crystal.name)} at {result.temperature:g} K and {result.pressure:g} bar")
-    return figure
+    return finish(figure, file)

@@ -6,7 +6,6 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from openmm_kb.analysis.reaction_coordinate import ReactionCoordinate
-from openmm_kb.core.errors import InputError
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import Floats
 from openmm_kb.plots.style import finish, literal, new_figure
@@ -59,8 +58,6 @@ def plot_likelihood(fit: ReactionCoordinate, file: FilePath | None = None) -> Fi
 
     The error bars are on the model: they show how far the shots would stray from it if r were perfect.
     """
-    if not isinstance(fit, ReactionCoordinate):
-        raise InputError(f"plot_likelihood takes the result of maximize_likelihood, not {type(fit).__name__}")
     figure, (left, right) = new_figure(1, 2)
     _draw_fit(left, fit)
     _draw_ranking(right, fit)

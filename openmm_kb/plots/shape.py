@@ -7,12 +7,13 @@ from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 from openmm_kb.analysis.faces import face_name
 from openmm_kb.analysis.shape import Shape
-from openmm_kb.plots.style import new_figure
+from openmm_kb.core.text import FilePath
+from openmm_kb.plots.style import finish, new_figure
 
 _ELEVATION, _AZIMUTH = 25, 35  # degrees
 
 
-def plot_shape(shape: Shape) -> Figure:
+def plot_shape(shape: Shape, file: FilePath | None = None) -> Figure:
     """The body, with a along x and b in the xy plane, beside a bar for each form."""
     figure, (unused, bars) = new_figure(1, 2)
     unused.remove()
@@ -38,4 +39,4 @@ def plot_shape(shape: Shape) -> Figure:
     bars.barh(names, values, xerr=np.nan_to_num(errors) if errors.any() else None, color=colours, edgecolor="0.2")
     bars.set(xlabel="share of the area (%)", xlim=(0, None))
     bars.invert_yaxis()
-    return figure
+    return finish(figure, file)

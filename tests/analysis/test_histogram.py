@@ -3,7 +3,8 @@ import math
 import numpy as np
 import pytest
 
-from openmm_kb import Committors, InputError, Outcome, histogram_test, plot_committors
+from openmm_kb import InputError, Outcome, histogram_test, plot_committors
+from openmm_kb.analysis.histogram import Committors
 
 
 def counts_like(mean, width, points=250, shots=20):

@@ -50,7 +50,7 @@ def likelihood(tmp_path, capsys, monkeypatch):
 def test_each_model_matches_the_function_and_its_plot_follows_the_shots(likelihood, model, options):
     fit = kb.maximize_likelihood(CVS, FORWARD, model=model, bootstrap=0, **options)
     assert fit.names == ("b (Å)",) and str(fit) in likelihood(TEXT, "--model", model)
-    axis = kb.plot_likelihood(fit).axes[0]
+    axis = fit.plot().axes[0]
     curve, shots = axis.lines[0], axis.lines[-1]
     counts = np.histogram(fit.shot_r, 12)[0]
     counts = counts[counts > 0]

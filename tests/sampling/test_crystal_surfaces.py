@@ -11,6 +11,8 @@ from support.crystals import TINY_POTENTIAL, TINY_SAMPLING, cif_path, cif_text, 
 
 import openmm_kb as kb
 from openmm_kb.sampling import crystal_surfaces as driver
+from openmm_kb.sampling.surface_energy import SurfaceEnergy
+from openmm_kb.sampling.surface_report import CrystalSurfaces
 
 pytestmark = pytest.mark.filterwarnings("ignore::openmm_kb.KBWarning")
 OPTIONS = {"temperature": 100, "cell_duration": 0, "seed": 1, "workers": 1, "progress": False}
@@ -81,12 +83,12 @@ def test_lost_molecules_and_a_failed_face_reach_the_report(tmp_path, benzene, mo
         frames = {0.0: (kb.Frame(moved, faces["111"].box),)}
         good, none = [kb.Estimate(50, 1)] * 5, [kb.Estimate(np.nan, np.nan)] * 5
         return {
-            "111": kb.SurfaceEnergy(*good, 1.0, 1.0, None, (), frames),
-            "010": kb.SurfaceEnergy(*none, 1.0, 1.0, None, ("blew up",), {}),
+            "111": SurfaceEnergy(*good, 1.0, 1.0, None, (), frames),
+            "010": SurfaceEnergy(*none, 1.0, 1.0, None, ("blew up",), {}),
         }
 
     monkeypatch.setattr(driver, "surface_energies", sampled)
-    monkeypatch.setattr(kb.CrystalSurfaces, "plot", lambda self: self.shape.plot())
+    monkeypatch.setattr(CrystalSurfaces, "plot", lambda self: self.shape.plot())
     with pytest.warns(kb.KBWarning, match=r"111: up to .* have left their sites"):
         result = kb.crystal_surfaces("benzene", benzene, ["111", "010"], out=tmp_path, **OPTIONS)
     assert result.shape.faces == ((1, 1, 1),) and "also expects 010" in str(result)

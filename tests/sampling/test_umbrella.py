@@ -57,7 +57,7 @@ def test_the_profile_matches_quadrature(method, tmp_path):
     assert len(method(out=tmp_path, bins=4).coordinate) == 4
     with pytest.raises(kb.InputError, match="coordinate"):
         method(force("y") if method is umbrella else model.y_of, out=tmp_path)
-    assert list(kb.plot_profile(profile).axes[0].lines[0].get_ydata()) == list(profile.free_energy)
+    assert list(profile.plot().axes[0].lines[0].get_ydata()) == list(profile.free_energy)
 
 
 class Cartesian:
