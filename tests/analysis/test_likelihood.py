@@ -103,9 +103,19 @@ def test_errors_match_the_scatter_of_repeated_experiments():
         states.append((fit.transition_state["b"].value - 30) / fit.transition_state["b"].error)
         slopes.append((fit.coefficients["b"].value - 1.6) / fit.coefficients["b"].error)
         covered += fit.transition_interval["b"][0] < 30 < fit.transition_interval["b"][1]
-        assert fit.ranking[0].transition_state.error == pytest.approx(fit.transition_state["b"].error, rel=0.35)
+        assert fit.ranking[0].transition_state == fit.transition_state["b"]
     assert np.std(states) == pytest.approx(1, abs=0.21) and np.std(slopes) == pytest.approx(1, abs=0.21)
     assert covered >= 89
+
+
+def test_a_runner_up_has_the_error_that_it_would_have_alone():
+    rng = np.random.default_rng(2)
+    b, c = rng.normal(30.3, 0.5, (2, 1000))
+    reached_b = draw(rng, special.expit(3 * (b + c - 60.5)))
+    [row] = [row for row in maximize_likelihood({"b": b, "c": c}, reached_b).ranking[1:] if row.names == ("b",)]
+    alone = maximize_likelihood({"b": b}, reached_b).transition_state["b"]
+    assert row.transition_state.value == pytest.approx(alone.value)
+    assert row.transition_state.error == pytest.approx(alone.error, rel=0.2)
 
 
 @pytest.mark.parametrize("bootstrap", [0, 300])
