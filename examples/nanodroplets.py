@@ -82,7 +82,8 @@ def analyse(name: str, built: object, folder: Path, evaporation: object = None) 
         periodic=evaporation is None,
         removed=() if evaporation is None else evaporation.removed,
         axes=AXES.get(name),
-        pair_stride=20,
+        discard=0.5 if evaporation is None and not options.full else 0,  # the volume settles slowly
+        pair_stride=5 if evaporation is None else 20,
         progress=False,
     )
     result.save(folder)
