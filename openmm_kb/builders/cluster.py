@@ -43,7 +43,7 @@ class Cluster:
 
 def check_atoms(atoms: float) -> None:
     if atoms > MAX_ATOMS:
-        raise InputError(f"that cluster would have {atoms:,.0f} atoms; the limit is {MAX_ATOMS:,}")
+        raise InputError(f"that cluster would have about {atoms:,.0f} atoms; the limit is {MAX_ATOMS:,}")
 
 
 def grouped(

@@ -15,6 +15,7 @@ from openmm_kb.analysis.shape import Shape, bfdh_faces, bfdh_shape, encloses
 from openmm_kb.builders.cif import as_crystal
 from openmm_kb.builders.cluster import Cluster, bare_cluster, check_atoms
 from openmm_kb.builders.match import MoleculeSources, match_crystal
+from openmm_kb.builders.templates import Molecule, load_molecule
 from openmm_kb.core import units
 from openmm_kb.core.crystal import Crystal, CrystalMolecule
 from openmm_kb.core.errors import InputError, KBWarning
@@ -119,6 +120,12 @@ def _first(sizes: Ints, count: int) -> Ints:
     return np.append(taken, len(taken) + singles[0])
 
 
+def _distinct(species: tuple[Molecule, ...]) -> list[Molecule]:
+    """A second MOL becomes MO2, so that residue names tell the species apart."""
+    names = [molecule.name for molecule in species]
+    return [load_molecule(m, name=f"{m.name[:2]}{k + 1}") if m.name in names[:k] else m for k, m in enumerate(species)]
+
+
 def _warn_of_charge(cluster: Cluster) -> None:
     force = next(force for force in cluster.system.getForces() if hasattr(force, "getNumExceptions"))
     charge = sum(force.getParticleParameters(k)[0]._value for k in range(force.getNumParticles()))
@@ -176,6 +183,6 @@ def cut_crystallite(
         raise InputError("no molecule's centre lies within those faces; their distances are in nm")
     members = [(m, own + shift) for k, shift in zip(which, shifts, strict=True) for m, own in groups[k]]
     positions = [cell.molecules[m].positions + shift for m, shift in members]
-    cluster = bare_cluster(matched.species, matched.kinds[[m for m, _ in members]], positions)
+    cluster = bare_cluster(_distinct(matched.species), matched.kinds[[m for m, _ in members]], positions)
     _warn_of_charge(cluster)
     return cluster

@@ -1,6 +1,7 @@
 """A cluster in a sphere or a box of solvent."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -15,6 +16,7 @@ from openmm_kb.core.errors import InputError
 from openmm_kb.core.units import NM, Floats, Ints, Scalar, positive
 
 CLOSEST = 0.75  # of the sum of two atoms' van der Waals radii
+_ATOM_DENSITY = 100.0  # per nm³, as in water
 _LEAST_GAP = 1.0  # nm between the cluster and its periodic images
 
 
@@ -72,7 +74,7 @@ def _overlaps(first: Floats, first_radii: Floats, second: Floats, second_radii: 
     return near["i"], near["j"]
 
 
-def _named_apart(solvents: Sequence[Molecule], taken: Sequence[str]) -> list[Molecule]:
+def named_apart(solvents: Sequence[Molecule], taken: Sequence[str]) -> list[Molecule]:
     """The solvents, renamed where they share a residue name with the cluster."""
     used = {*taken, *(solvent.name for solvent in solvents)}
     free = (name for name in ("SLV", *(f"SV{k}" for k in range(2, 10))) if name not in used)
@@ -86,6 +88,22 @@ def _sphere(cluster: Cluster, source: EndlessLiquid, count: int) -> _Candidates:
         radius *= 1.2
     found._drop(np.arange(count, len(found)))
     return found
+
+
+def checked_extent(solvent: Molecule, count: Any, radius: Any, side: Any) -> tuple[Any, Any, Any]:
+    """The one that is given, as a plain number, and None for the other two."""
+    if (count is not None) + (radius is not None) + (side is not None) != 1:
+        raise InputError("give one of count and radius for a sphere of solvent, or side for a periodic cube")
+    if count is not None:
+        count = units.count(count, "the solvent's count")
+        check_atoms(count * solvent.system.getNumParticles())
+    elif radius is not None:
+        radius = positive(radius, NM, "the solvent's radius")
+        check_atoms(_ATOM_DENSITY * 4 / 3 * np.pi * radius * radius * radius)
+    else:
+        side = positive(side, NM, "the solvent's side")
+        check_atoms(_ATOM_DENSITY * side * side * side)
+    return count, radius, side
 
 
 def embed_cluster(
@@ -107,20 +125,13 @@ def embed_cluster(
     """
     if not isinstance(cluster, Cluster) or cluster.box is not None:
         raise InputError("cluster must be an isolated one, from cut_droplet or cut_crystallite")
-    if (count is not None) + (radius is not None) + (side is not None) != 1:
-        raise InputError("give one of count and radius for a sphere of solvent, or side for a periodic cube")
     source, box, shift = EndlessLiquid(solvent), None, np.zeros(3)
-    size = min(molecule.system.getNumParticles() for molecule in source.molecules)
+    count, radius, side = checked_extent(source.molecules[-1], count, radius, side)
     if count is not None:
-        check_atoms(size * units.count(count, "count"))
         found = _sphere(cluster, source, count)
     elif radius is not None:
-        radius = positive(radius, NM, "radius")
-        check_atoms(size * (radius / source.radius_of(1)) ** 3)
         found = _Candidates(cluster, source, radius)
     else:
-        side = positive(side, NM, "side")
-        check_atoms(size * side**3 / source.molecule_volume)
         if side < (least := np.ptp(cluster.positions, axis=0).max() + _LEAST_GAP):
             raise InputError(f"the cluster would touch its periodic images; the side must be at least {least:.2f} nm")
         box, shift = side * np.eye(3), np.full(3, side / 2)
@@ -129,7 +140,7 @@ def embed_cluster(
     if not len(found):
         extent = np.linalg.norm(cluster.positions, axis=1).max()
         raise InputError(f"no solvent fits: the cluster itself reaches {extent:.2f} nm from its centre")
-    added, positions = grouped(_named_apart(source.molecules, cluster.species), found.kinds, found.positions)
+    added, positions = grouped(named_apart(source.molecules, cluster.species), found.kinds, found.positions)
     contents = [*zip(cluster.molecules, cluster.counts, strict=True), *added]
     topology, system = assemble(contents, box, cutoff=positive(cutoff, NM, "cutoff"))
     molecules, counts = zip(*contents, strict=True)

@@ -17,8 +17,10 @@ COMMANDS: list[str] = [
     "demo",
     "bias",
     "aggregates",
+    "cluster",
     "decompose",
     "likelihood",
+    "check",
 ]
 
 

@@ -3,6 +3,7 @@
 import io
 import warnings
 import weakref
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -36,7 +37,7 @@ class Protocol:
     wolf: bool
     equilibration_steps: int
     frame_steps: int
-    bias: dict[str, Any]  # the arguments of KineticBiasReporter
+    bias: dict[str, Any]  # the arguments of KineticBiasReporter; empty if no run is biased
     analysis: dict[str, Any]  # the options of Aggregates
 
 
@@ -65,7 +66,8 @@ class _Simulation(app.Simulation):
         self.aggregates = AggregateReporter(
             self.tables["aggregates"], protocol.frame_steps, system=system, **protocol.analysis
         )
-        self.bias = KineticBiasReporter(**protocol.bias, log=self.tables["bias"], system=system)
+        if protocol.bias:
+            self.bias = KineticBiasReporter(**protocol.bias, log=self.tables["bias"], system=system)
 
     def take(self, table: str) -> str:
         """The header and the rows written since the last call."""
@@ -96,11 +98,11 @@ def _begin(context: openmm.Context, start: Arrays, protocol: Protocol, seed: int
 
 def run_segment(
     recipe: ContextRecipe, topology: app.Topology, system: openmm.System, protocol: Protocol, name: str, start: Arrays,
-    end: int, seed: int,
+    end: int, seed: int, reporters: Sequence[Any] = (),
 ) -> Arrays:  # fmt: skip
     """Run from `start` to step `end`, with pair energies from `system`.
 
-    `name` begins with "start" (nothing is recorded), "unbiased" or "biased".
+    `name` begins with "start" (nothing is recorded), "unbiased" or "biased". `reporters` act before the recording.
     """
     context = recipe.context(seed)
     if context not in _simulations:
@@ -112,6 +114,7 @@ def run_segment(
     ]
     if name.startswith("biased"):
         simulation.reporters.append(simulation.bias)
+    simulation.reporters += reporters
     if not name.startswith("start"):
         simulation.reporters += [simulation.aggregates, simulation.frames]
     try:

@@ -1,0 +1,87 @@
+"""The analysis of a cluster's stored runs: tables and figures in the run directory."""
+
+import tempfile
+from pathlib import Path
+from typing import Any
+
+from openmm_kb.analysis.aggregate_series import read_aggregates
+from openmm_kb.analysis.aggregates import AggregateFrame, Aggregates
+from openmm_kb.analysis.bias_comparison import DISCARD
+from openmm_kb.analysis.cluster_runs import ClusterRun, ClusterRuns
+from openmm_kb.analysis.evaporation import read_evaporation
+from openmm_kb.analysis.structure import MOST_MOLECULES, StructureAnalysis
+from openmm_kb.core.removed import as_removed, present_in
+from openmm_kb.core.units import Floats
+from openmm_kb.plots.aggregates import plot_pairs
+from openmm_kb.runs.progress import Progress
+from openmm_kb.sampling.cluster_segments import ClusterSegment
+from openmm_kb.sampling.replicas import ARMS, Replicas
+from openmm_kb.sampling.trajectory_structure import trajectory_structure
+
+_PAIR_FRAMES = 200  # the frames of a long run in which all pairs are analysed
+
+
+def structure_options(segment: ClusterSegment, aggregates: Aggregates, box: Floats | None) -> dict[str, Any]:
+    """Those of `trajectory_structure`, tried on the first frame so that any complaint comes before the run."""
+    given = segment.protocol.analysis
+    options = given | {
+        "species": (given["species"] or [next(segment.topology.residues()).name])[0],
+        "cluster": True,
+        "discard": DISCARD,
+        "symmetry": aggregates._solute.sum() <= MOST_MOLECULES,
+    }
+    trial = StructureAnalysis(segment.topology, segment.system, box is not None, **options)
+    trial.add(segment.first, box, 0.0, 0, None)
+    return options
+
+
+def _analysed(runs: Replicas, name: str, segment: ClusterSegment, options: dict[str, Any]) -> ClusterRun:
+    run, protocol = runs.run, runs.protocol
+    runs.join_trajectory(name, segment.system.usesPeriodicBoundaryConditions())
+    runs.join_table(name, "aggregates")
+    evaporation = None
+    if segment.keeping.evaporation in ("tether", "remove"):
+        runs.join_table(name, "evaporation")
+        evaporation = read_evaporation(run.path / f"{name}-evaporation.csv", discard=DISCARD)
+        options = options | {"tethered": evaporation.tethered, "removed": evaporation.removed}
+        with run.writing(f"{name}/evaporation.png") as path:
+            evaporation.plot(path)
+    stride = max(1, runs.steps // protocol.frame_steps // _PAIR_FRAMES)
+    structure = trajectory_structure(
+        run.path / f"{name}.xtc", segment.topology, segment.system, pair_stride=stride, progress=False, **options
+    )
+    with tempfile.TemporaryDirectory() as folder:  # so that a longer run's results replace a shorter one's
+        structure.save(folder)
+        for file in Path(folder).iterdir():
+            with run.writing(f"{name}/{file.name}") as path:
+                path.write_bytes(file.read_bytes())
+    return ClusterRun(structure, read_aggregates(run.path / f"{name}-aggregates.csv"), evaporation)
+
+
+def _last_frame(runs: Replicas, arm: str, first: ClusterRun, aggregates: Aggregates, periodic: bool) -> AggregateFrame:
+    last = runs.latest(runs.names[arm][0], ["positions", "box", "velocities", "forces"]) or {}
+    removed = as_removed(aggregates._molecules, first.evaporation.removed if first.evaporation else [])
+    present = present_in(aggregates._molecules, last["positions"], removed)
+    return aggregates._compute(**last | ({} if periodic else {"box": None}), present=present)
+
+
+def collect(
+    runs: Replicas, segment: ClusterSegment, aggregates: Aggregates, options: dict[str, Any], progress: bool
+) -> ClusterRuns:
+    """Analyse every run, and write all that is derived from the segments."""
+    found: dict[str, list[ClusterRun]] = {arm: [] for arm in ARMS}
+    with Progress("Analysing the runs", len(runs.arms) * len(runs.names["start"]), show=progress) as bar:
+        for arm in runs.arms:
+            for name in runs.names[arm]:
+                found[arm].append(_analysed(runs, name, segment, options))
+                bar.advance()
+    if "biased" in runs.arms:
+        runs.join_bias_logs()
+    result = ClusterRuns(*(tuple(found[arm]) for arm in ARMS))
+    runs.write_summary(result._columns(), result._labelled_rows())
+    with runs.run.writing("cluster.png") as path:
+        result.plot(path)
+    periodic = segment.system.usesPeriodicBoundaryConditions()
+    with runs.run.writing("pairs.png") as path:
+        plot_pairs({arm: _last_frame(runs, arm, found[arm][0], aggregates, periodic) for arm in runs.arms}, path)
+    return result
