@@ -5,6 +5,7 @@ import io
 import os
 import re
 import tempfile
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -15,7 +16,7 @@ import openmm
 from openmm import app
 
 from openmm_kb.core.box import as_box, half_width
-from openmm_kb.core.errors import InputError, KBError
+from openmm_kb.core.errors import InputError, KBError, KBWarning
 from openmm_kb.core.molecules import check_atom_count
 from openmm_kb.core.text import FilePath, existing_file, read_text
 from openmm_kb.core.units import NM, Floats, vectors
@@ -83,6 +84,31 @@ class _GromacsTop(app.GromacsTopFile):
     def _processFile(self, file: str) -> None:
         for line in read_text(file, LIMIT_MB).replace("\\\n", " ").splitlines():
             self._processLine(line, file)
+
+    def createSystem(self, **options: Any) -> openmm.System:
+        """OpenMM gives a scaled term to every 1-4 pair, where GROMACS gives one only to those in [ pairs ]."""
+        system, listed, first = super().createSystem(**options), set(), 0
+        for name, copies in self._molecules:
+            kind = self._moleculeTypes[name]
+            for _ in range(copies):
+                listed |= {frozenset(first + int(atom) - 1 for atom in row[:2]) for row in kind.pairs}
+                first += len(kind.atoms)
+        added: set[frozenset[int]] = set()
+        for force in system.getForces():
+            if isinstance(force, openmm.NonbondedForce):
+                rows = map(force.getExceptionParameters, range(force.getNumExceptions()))
+                added |= {frozenset((i, j)) for i, j, charge, _, depth in rows if charge._value or depth._value}
+            elif force.getName() == "LennardJonesExceptions":
+                added |= {frozenset(force.getBondParameters(k)[:2]) for k in range(force.getNumBonds())}
+        if extra := added - listed:
+            i, j = min(map(sorted, extra))
+            warnings.warn(
+                f"OpenMM adds 1-4 terms that [ pairs ] does not list ({len(extra)}, the first between atoms {i + 1} "
+                f"and {j + 1}), so energies differ from GROMACS's; list them there, or under [ exclusions ]",
+                KBWarning,
+                stacklevel=2,
+            )
+        return system
 
 
 def _read_xml(path: Path) -> ElementTree.Element:
