@@ -1,13 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# The plugin is built and tested in an environment of its own, which borrows .venv's packages.
+PLUGIN_ENV ?= build/plugin-env
+PLUGIN_PIP := $(BIN)/python -m pip --python $(PLUGIN_ENV)/bin/python install --quiet --no-deps
+SITE_PACKAGES := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
-.PHONY: demo test lint
+.PHONY: demo test test-plugin lint
 
 demo: .venv/installed
 	$(BIN)/openmm-kb demo
 
 test: .venv/installed
 	$(BIN)/python -m pytest -n 2 --dist worksteal
+
+test-plugin: $(PLUGIN_ENV)/installed
+	$(PLUGIN_PIP) --force-reinstall ./plugins/kinetic_bias
+	$(PLUGIN_ENV)/bin/python -m pytest -n 2 --dist worksteal plugins/kinetic_bias/tests
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -17,4 +25,15 @@ lint: .venv/installed
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[test,lint]"
+	touch $@
+
+# OpenMM with its CUDA and HIP platforms, NVIDIA's headers and compiler, and an older OpenMM for the plugin to refuse.
+$(PLUGIN_ENV)/installed: .venv/installed
+	$(PYTHON) -m venv --clear --without-pip $(PLUGIN_ENV)
+	version=$$($(BIN)/python -c 'from importlib.metadata import version; print(version("openmm"))') && \
+	$(PLUGIN_PIP) openmm==$$version openmm-cuda-13==$$version openmm-hip-7==$$version \
+		'nvidia-cuda-runtime==13.*' 'nvidia-cuda-crt==13.*' 'nvidia-cuda-nvrtc==13.*'
+	$(PLUGIN_PIP) --no-compile --target $(PLUGIN_ENV)/other-openmm 'openmm==8.5.*'
+	echo "import site; site.addsitedir('$$($(BIN)/python $(SITE_PACKAGES))')" \
+		> "$$($(PLUGIN_ENV)/bin/python $(SITE_PACKAGES))/borrowed.pth"
 	touch $@
