@@ -9,7 +9,7 @@ import numpy as np
 from openmm_kb.analysis.mbar import FORBIDDEN, POOR_OVERLAP, Mbar, Neighbours
 from openmm_kb.analysis.window_samples import TOO_SHORT, Needs, SweepErrors, WindowSamples, sweep_errors
 from openmm_kb.core.estimate import Estimate
-from openmm_kb.core.units import Floats, freeze
+from openmm_kb.core.units import Bools, Floats, freeze
 
 _MBAR_SAMPLES = 2000  # from each sweep of a window, to bound the memory
 
@@ -97,7 +97,7 @@ def _means(series: WindowSamples) -> tuple[Floats, Floats]:
     return means, np.sqrt([sweep_errors([pair]).variances[0] for pair in series.sweeps])
 
 
-def _combined(slopes: WindowSamples, weights: Floats) -> WindowSamples:
+def _combined(slopes: WindowSamples, weights: Floats | Bools) -> WindowSamples:
     """One series for each window, with its own row of `weights` for the columns."""
     sweeps = [(f @ w, b @ w) for w, (f, b) in zip(weights, slopes.sweeps, strict=True)]
     return replace(slopes, sweeps=sweeps)

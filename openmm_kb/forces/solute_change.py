@@ -142,7 +142,8 @@ class SoluteChange:
 
         forces = list(map(load, self._common))
         if self.changes_internal_terms:
-            mixed, terms = openmm.CustomCVForce(""), []
+            mixed = openmm.CustomCVForce("")
+            terms: list[str] = []
             for weight, default, texts in zip(WEIGHTS, (0.0, 1.0), self._changed, strict=True):
                 mixed.addGlobalParameter(weight, default)
                 for text in texts:

@@ -81,10 +81,10 @@ class SoluteSolvent:
         powers = _POWERS[: 2 + (model.c4 is not None)]
         signed = _signed(model)[: len(powers)]
         self.reach, self.core, self._types = reach, (BeutlerCore if soft_core else PlainCore)(powers), model.types
-        acts = signed.any(axis=0)
+        acts = np.abs(signed).sum(axis=0)
         # Only the atoms that have any such term: two thirds of water's have none.
-        self.atoms = solute[acts[:, np.unique(model.types[solvent])].any(axis=1)[model.types[solute]]]
-        self._solvent = solvent[acts[:, np.unique(model.types[solute])].any(axis=1)[model.types[solvent]]]
+        self.atoms = solute[acts[:, np.unique(model.types[solvent])].sum(axis=1)[model.types[solute]] > 0]
+        self._solvent = solvent[acts[:, np.unique(model.types[solute])].sum(axis=1)[model.types[solvent]] > 0]
         sigma = np.where((sigma := model.sigma()) > 0, sigma, _SIGMA)
         self._tables = {"scale": sigma**-2, **{f"c{n}": c / sigma**n for n, c in zip(powers, signed, strict=True)}}
         self._tail = 0.0

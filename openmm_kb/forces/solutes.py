@@ -181,7 +181,7 @@ def mix_solutes(
     if (same_atoms := isinstance(b, openmm.System)) and (a is None or b.getNumParticles() != len(molecules.of_atom)):
         raise InputError("with a second System as b, it needs the same particles as the first, and a lists the solute")
     atoms = [_solute(a, "a", molecules), _solute(a if same_atoms else b, "b", molecules)]
-    if not same_atoms and np.array_equal(*atoms):
+    if not same_atoms and np.array_equal(atoms[0], atoms[1]):
         raise InputError("give the atoms of a solute as a or as b, or two different molecules as both")
     solutes = np.union1d(*atoms)
     solvent = np.setdiff1d(np.arange(system.getNumParticles()), solutes)

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from openmm_kb.builders.files import reading
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.tables import csv_text
 from openmm_kb.core.text import FilePath
@@ -32,7 +33,8 @@ def write_tables(leg: Leg, temperature: float, sample_time: float, folder: Folde
             table += [[k * sample_time, *states[window], *row, FORMAT] for k, row in enumerate((block / kt).tolist())]
     for name, table in zip(_TABLES, tables, strict=True):
         folder.write_text(name, csv_text(table))
-    folder.write_json(_LAYOUT, {"format": FORMAT, "temperature": temperature, "lambdas": names, "states": states})
+    layout = {"temperature": temperature, "lambdas": names, "states": states, "stages": headers[1]}
+    folder.write_json(_LAYOUT, {"format": FORMAT, **layout})
 
 
 def alchemlyb_tables(out: FilePath) -> tuple[Any, Any]:
@@ -50,14 +52,12 @@ def alchemlyb_tables(out: FilePath) -> tuple[Any, Any]:
         import pandas
     except ImportError:
         raise InputError("alchemlyb's tables need pandas, which `pip install alchemlyb` brings") from None
-    index = ["time", *layout["lambdas"]]
-    u_nk, dhdl = (
-        pandas.read_csv(folder.path / name, dtype=float, float_precision="round_trip")
-        .drop(columns="format_version")
-        .set_index(index)
-        for name in _TABLES
-    )
-    u_nk.columns = [tuple(state) if len(state) > 1 else state[0] for state in layout["states"]]
-    for table in (u_nk, dhdl):
-        table.attrs = {"temperature": layout["temperature"], "energy_unit": "kT"}
-    return u_nk, dhdl
+    index, tables = ["time", *layout["lambdas"]], []
+    states = [tuple(state) if len(state) > 1 else state[0] for state in layout["states"]]
+    for name, columns in zip(_TABLES, (states, layout["stages"]), strict=True):
+        with reading(folder.path / name, "a table of samples"):
+            rows = np.loadtxt(folder.path / name, delimiter=",", skiprows=1)
+            keys = pandas.MultiIndex.from_arrays(rows[:, : len(index)].T, names=index)
+            tables.append(pandas.DataFrame(rows[:, len(index) : -1], keys, pandas.Index(columns, tupleize_cols=False)))
+        tables[-1].attrs = {"temperature": layout["temperature"], "energy_unit": "kT"}
+    return tables[0], tables[1]

@@ -21,7 +21,7 @@ from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import BAR, KELVIN, NM, PS, Floats, Scalar, count, number, positive
 from openmm_kb.forces.mixing import Mixing, mixing_rule
-from openmm_kb.forces.solutes import ROUNDING, MixedSystem, mix_solutes
+from openmm_kb.forces.solutes import MAX_SOLUTE, ROUNDING, MixedSystem, mix_solutes
 from openmm_kb.runs.directory import RunDirectory
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.runs.workers import Workers, WorkersLike
@@ -50,18 +50,25 @@ def _label(source: FilePath | Molecule, loaded: Molecule | None = None) -> str:
     return Path(source).name
 
 
+def _shape(molecule: Molecule) -> Floats:
+    if molecule.positions is None:
+        raise InputError(f"molecule {molecule.name} has no coordinates; name a coordinate file for it")
+    return molecule.positions
+
+
 def _span(molecule: Molecule) -> float:
-    assert molecule.positions is not None
-    return float(np.linalg.norm(molecule.positions - molecule.positions[:, None], axis=2).max())
+    return float(np.linalg.norm(_shape(molecule) - _shape(molecule)[:, None], axis=2).max())
 
 
 def _size(solutes: list[Molecule], solvent: Molecule, copies: int | None, cutoff: float) -> tuple[int, float]:
     """The number of solvent molecules, and about the side of their box."""
-    each, *_ = (liquid_volume(molecule) for molecule in (solvent, *solutes))
+    each = liquid_volume(solvent)
     if abs(charge := read_pair_model(solvent.system, polarization=True).charges.sum()) > ROUNDING:
         raise InputError(f"the solvent has a net charge of {charge:+.3f} e; build its System for mix_solutes yourself")
     if cutoff < _SHORTEST:
         raise InputError(f"cutoff must be at least {_SHORTEST} nm, not {cutoff:g}")
+    if (atoms := max(solute.system.getNumParticles() for solute in solutes)) > MAX_SOLUTE:
+        raise InputError(f"the solute has {atoms} atoms; the limit is {MAX_SOLUTE}")
     span = max(map(_span, solutes))
     default = math.ceil(max(_ROOM * cutoff, 2 * cutoff + span) ** 3 / each)
     copies = default if copies is None else count(copies, "solvent_count")
@@ -96,7 +103,7 @@ def _mixed(
             force.setUseSwitchingFunction(True)
             force.setSwitchingDistance(cutoff - _SWITCH)
     a, b = range(len(positions), system.getNumParticles()), range(contents[0][0].system.getNumParticles())
-    positions = np.vstack([positions, *(molecule.positions for molecule, _ in contents[2:])])
+    positions = np.vstack([positions, *(_shape(molecule) for molecule, _ in contents[2:])])
     return mix_solutes(system, positions, a or None, b, **path)
 
 
@@ -151,7 +158,7 @@ def solvation_free_energy(
     copies, side = _size(solutes, liquid, solvent_count, cutoff)
     others = [(each, 1) for each in solutes[1:]]
     # This trial refuses what cannot be mixed, before the long work starts.
-    trial = np.vstack([solutes[0].positions, liquid.positions])
+    trial = np.vstack([_shape(solutes[0]), _shape(liquid)])
     _mixed([(solutes[0], 1), (liquid, 1), *others], trial, side * np.eye(3), cutoff, **path)
 
     inputs = {"solutes": [each.system for each in solutes], "solvent": liquid.system, "solvent_count": copies}

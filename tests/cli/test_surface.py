@@ -123,6 +123,7 @@ def test_defaults_are_those_of_the_function():
         ([*HEADLINE, "--face", "1,1"], "'1,1' is not a face"),
         ([*HEADLINE, "--block", "other"], "no structure in a block 'other'"),
         ([*HEADLINE, "--workers", 2, "--scheduler", "unused"], "not both"),
+        ([*HEADLINE, "--mixing", "polynomial:0"], "whole number from 1 to 30"),
         ([*HEADLINE, "--lj-cutoff", 12], "12 Å is 1.2 nm"),
         ([*HEADLINE[:-1], ".", *SHORT], "not a run directory"),
     ],

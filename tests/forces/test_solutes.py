@@ -12,6 +12,7 @@ from support.layouts import TRICLINIC, context_of, energy, scattered
 
 import openmm_kb as kb
 from openmm_kb.builders.assemble import assemble
+from openmm_kb.builders.builtin import _charmm
 from openmm_kb.builders.templates import Molecule
 from openmm_kb.builders.water import water
 
@@ -73,11 +74,12 @@ def assert_couples(system, positions, atoms):
     assert at(mixed, context, 1) == pytest.approx(energy(plain, positions), abs=2e-3)
     forces = [each.getState(forces=True).getForces(asNumpy=True)._value for each in (context, plain)]
     np.testing.assert_allclose(*forces, atol=1e-3)
+    assert_derivatives(mixed, context)
     absent, moved = at(mixed, context, 0), positions.copy()
     moved[atoms] += positions[atoms[-1] + 1] - positions[atoms[0]] + [0.05, 0.02, 0]  # onto a solvent molecule
     assert energy(context, moved) == pytest.approx(absent, abs=1e-6)
     assert abs(at(mixed, context, 0.5) - absent) > 1
-    assert_derivatives(mixed, context)
+    assert_derivatives(mixed, context, points=(0.01, 0.3, 0.6))
 
 
 @pytest.mark.parametrize(("rule", "nbfix"), [(1, False), (2, False), (3, False), (1, True), (2, True), (3, True)])
@@ -97,8 +99,6 @@ def test_amber_layouts(nbfix, data, tmp_path):
 
 
 def test_charmm_tables_with_pairs_beyond_1_4():
-    from openmm_kb.builders.builtin import _charmm
-
     topology, _, positions = layouts.mixture(1, 2)
     system = periodic(_charmm().createSystem(topology))
     for force in system.getForces():
@@ -162,7 +162,7 @@ def test_one_molecule_into_another(two, mixing, soft_core):
 
 
 def test_plain_mixing_is_equation_12(two):
-    a, b, parts = two
+    a, _, parts = two
     mixed = kb.mix_solutes(solution(a, box=None), np.vstack(parts[::2]), range(6), soft_core=False, mixing="polynomial")
     context = context_of(mixed.system, mixed.positions)
     f = kb.mixing_rule("polynomial").value(0.4)

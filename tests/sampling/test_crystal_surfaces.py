@@ -50,14 +50,15 @@ def test_faces_are_added_to_a_run_and_reported(tmp_path, benzene):
         kb.crystal_surfaces("benzene", benzene, ["010"], out=tmp_path, n=2, **OPTIONS)
 
 
-def test_two_powers_of_lambda_agree_on_a_real_face(data):
+def test_two_mixing_functions_agree_on_a_real_face(data):
     files = cif_path(data, "naphthalene"), data / "molecules/naphthalene.prmtop"
     options = OPTIONS | {"temperature": 30, "windows": 5, "duration": 0.4, "equilibration": 0.4, "interval": 5}
-    results = [kb.crystal_surfaces(*files, "001", n=n, **options) for n in (2, 4)]
-    square, quartic = (result["001"].gamma for result in results)
-    error, static = np.hypot(square.error, quartic.error), results[0].cuts["001"].gamma
+    results = [kb.crystal_surfaces(*files, "001", mixing=rule, **options) for rule in ("trigonometric", None)]
+    sine, quartic = (result["001"].gamma for result in results)
+    assert results[0]["001"].integral.total.means[-1] == 0  # f′(1)
+    error, static = np.hypot(sine.error, quartic.error), results[0].cuts["001"].gamma
     # Runs this short understate their own errors, and five windows leave a bias of about 1 %.
-    assert abs(square.value - quartic.value) < 4 * error + 0.02 * static < 0.2 * static
+    assert abs(sine.value - quartic.value) < 4 * error + 0.02 * static < 0.2 * static
     assert quartic.value == pytest.approx(static, rel=0.15)  # so cold a crystal relaxes little
 
 

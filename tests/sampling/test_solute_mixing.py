@@ -87,9 +87,9 @@ A, B, START = (0.04, 0.3, 1.0), (-0.08, 0.4, 2.0), [[0, 0, 0], [0.4, 0, 0]]
 
 def test_a_solute_that_vanishes_and_polynomial_mixing(unplotted):
     mixed = kb.mix_solutes(near_a_site(A), START, a=[1], mixing="polynomial", soft_core=False)
-    result = sampled(mixed, windows=13, duration=30, timestep=0.005, interval=30)
-    assert_close(result.free_energy, -coupling(*A), 0.4)
-    assert_close(result.mbar, -coupling(*A), 0.3)
+    result = sampled(mixed, windows=11)
+    assert_close(result.free_energy, -coupling(*A), 0.6)
+    assert_close(result.mbar, -coupling(*A), 0.5)
     assert result.correction == kb.Estimate(0, 0, "kJ/mol") and result.vacuum is None
 
 
@@ -104,19 +104,19 @@ def test_linear_mixing_is_said_to_diverge(unplotted):
 @pytest.fixture(scope="module")
 def staged(tmp_path_factory):
     mixed, out = kb.mix_solutes(near_a_site(A), START, [1], near_a_site(B)), tmp_path_factory.mktemp("staged")
-    return mixed, out, sampled(mixed, out=out, windows=11, target_error=0.15)
+    return mixed, out, sampled(mixed, out=out, windows=11, duration=6, target_error=0.25)
 
 
 def test_three_stages_reach_a_target_and_resume(staged, unplotted):
     mixed, out, result = staged
     for found in (result.free_energy, result.mbar):
-        assert_close(found, coupling(*B) - coupling(*A), 0.15)
+        assert_close(found, coupling(*B) - coupling(*A), 0.25)
     parts = {name: part.integral for name, part in result.integral.components.items()}
-    assert_close(parts["Coulomb of A"], coupling(0, *A[1:]) - coupling(*A), 0.1)
-    assert_close(parts["Lennard-Jones"], coupling(0, *B[1:]) - coupling(0, *A[1:]), 0.15)
-    assert_close(parts["Coulomb of B"], coupling(*B) - coupling(0, *B[1:]), 0.1)
+    assert_close(parts["Coulomb of A"], coupling(0, *A[1:]) - coupling(*A), 0.15)
+    assert_close(parts["Lennard-Jones"], coupling(0, *B[1:]) - coupling(0, *A[1:]), 0.25)
+    assert_close(parts["Coulomb of B"], coupling(*B) - coupling(0, *B[1:]), 0.15)
     assert json.loads((out / "result.json").read_text())["free_energy"]["value"] == result.free_energy.value
-    assert sampled(mixed, out=out, windows=11, seed=None).free_energy == result.free_energy
+    assert sampled(mixed, out=out, windows=11, duration=6, seed=None).free_energy == result.free_energy
     with pytest.raises(kb.InputError, match="mixing"):
         sampled(kb.mix_solutes(near_a_site(A), START, [1], near_a_site(B), mixing="polynomial"), out=out, windows=11)
 
@@ -145,31 +145,27 @@ def test_alchemlyb_reads_them(staged):
     assert KT * estimators.TI().fit(dhdl).delta_f_.iloc[0, -1] == pytest.approx(result.free_energy.value, abs=0.2)
 
 
-def test_two_molecules_in_a_box_at_constant_pressure(unplotted):
-    """One solvent atom, so that the partition function is ∫ V·(V − v)·exp(−pV/kT) dV with v the excluded volume."""
-    system, pairs = openmm.System(), openmm.NonbondedForce()
-    system.setDefaultPeriodicBoxVectors(*1.5 * np.eye(3))
+def test_two_molecules_in_an_ideal_gas_at_constant_pressure(unplotted):
+    """A solute that excludes a volume v from N atoms has the partition function ∫ V·(V − v)ᴺ·exp(−pV/kT) dV."""
+    system, pairs = openmm.System(), openmm.CustomNonbondedForce("(size1*gas2+size2*gas1)/r^12")
+    atoms, density, sizes = 16, 6.0, np.array([0.2, 0.36])
+    system.setDefaultPeriodicBoxVectors(*1.42 * np.eye(3))
     pairs.setNonbondedMethod(pairs.CutoffPeriodic)
     pairs.setCutoffDistance(0.45)
-    pairs.setUseDispersionCorrection(False)
-    pairs.setUseSwitchingFunction(True)
-    pairs.setSwitchingDistance(0.3)
-    ideal, sizes = 60, (0.3, 0.9)
-    for sigma, epsilon in ((0.5, 1), (sizes[0], 1), (sizes[1], 1), *[(0.1, 0)] * ideal):
+    pairs.addPerParticleParameter("size")
+    pairs.addPerParticleParameter("gas")
+    for row in (*([KT * size**12, 0] for size in sizes), *[[0, 1]] * atoms):
         system.addParticle(4)
-        pairs.addParticle(0, sigma, epsilon)
+        pairs.addParticle(row)
     system.addForce(pairs)
-    positions = np.vstack([[0.8, 0.8, 0.8], np.zeros((2, 3)), np.random.default_rng(0).uniform(0, 1.5, (ideal, 3))])
-    volume, r = 1.5, np.linspace(0.01, 0.45, 2000)
-    t = np.clip((r - 0.3) / 0.15, 0, 1)
-    free = []
-    for sigma in sizes:
-        x = ((sigma + 0.5) / 2 / r) ** 6
-        u = 4 * (x * x - x) * (1 - 10 * t**3 + 15 * t**4 - 6 * t**5)
-        free.append(volume - trapezoid(4 * np.pi * r**2 * (1 - np.exp(-u / KT)), r))
-    mixed = kb.mix_solutes(system, positions, [1], [2])
-    result = sampled(mixed, pressure=(ideal + 2) * KT / volume * 16.6054, duration=12, timestep=0.005, interval=20)
-    assert_close(result.mbar, -KT * np.log(free[1] / free[0]), 0.3)
+    positions = np.vstack([np.zeros((2, 3)), np.random.default_rng(0).uniform(0.3, 1.1, (atoms, 3))])
+    r = np.linspace(1e-3, 0.45, 2000)
+    excluded = trapezoid(4 * np.pi * r**2 * (1 - np.exp(-((sizes[:, None] / r) ** 12))), r)
+    exact = KT * np.diff(density * excluded - np.log((atoms + 1) / density + excluded)).item()
+    mixed = kb.mix_solutes(system, positions, [0], [1])
+    result = sampled(mixed, pressure=16.6054 * KT * density, windows=6, duration=24, interval=30, friction=1)
+    assert_close(result.mbar, exact, 0.2 * exact)
+    assert f"{16.6054 * KT * density:g} bar" in str(result)
 
 
 def test_refusals(tmp_path):

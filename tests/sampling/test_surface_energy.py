@@ -33,9 +33,9 @@ def assert_exact(result, largest_error):
         assert found.error < largest_error * total
 
 
-@pytest.mark.parametrize(("backend", "n"), [("openmm", 4), ("numba", 3)])
-def test_gamma_and_its_parts_match_quadrature(backend, n, tmp_path):
-    cleaved = pair.cleaved(backend, n=n)
+@pytest.mark.parametrize(("backend", "mixing"), [("openmm", None), ("numba", "polynomial:2")])
+def test_gamma_and_its_parts_match_quadrature(backend, mixing, tmp_path):
+    cleaved = pair.cleaved(backend, mixing=mixing)
     result = gamma(cleaved, out=tmp_path)
     assert_exact(result, 0.03)
     assert result.gamma.value == pytest.approx(result.lj.value + result.coulomb.value)
@@ -53,11 +53,11 @@ def test_gamma_and_its_parts_match_quadrature(backend, n, tmp_path):
     assert drawn["Total"] == pytest.approx(column) and list(drawn) == ["Lennard-Jones", "Coulomb", "Total"]
 
     # A System that has been used, and a fresh one, are the same input; and nothing is sampled again.
-    for again in (cleaved, pair.cleaved(backend, n=n)):
+    for again in (cleaved, pair.cleaved(backend, mixing=mixing)):
         assert gamma(again, out=tmp_path, seed=None, platform="Reference").gamma == result.gamma
     with pytest.raises(kb.InputError, match=r"temperature \(was 300.0, now 310.0\)"):
         gamma(cleaved, out=tmp_path, temperature=310 * unit.kelvin)
-    with pytest.raises(kb.InputError, match="system: forces"):
+    with pytest.raises(kb.InputError, match="system: force"):
         gamma(pair.cleaved(backend, n=2), out=tmp_path)
 
 
