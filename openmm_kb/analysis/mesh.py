@@ -1,7 +1,7 @@
 """The reciprocal part of OpenMM's particle-mesh Ewald sums, for each pair of species.
 
 It is Σ_m G(m) |S(m)|², where the structure factor S is a sum over atoms. So one transform for each species gives
-every term Σ_m G(m) Re[S_a(m) S_b(m)*] exactly (Essmann et al., J. Chem. Phys. 103, 8577, 1995).
+every term Σ_m G(m) Re[S_a(m) S_b(m)*] exactly.
 """
 
 import math
@@ -36,7 +36,7 @@ class Mesh:
 
     def _influence(self, box: Floats) -> Floats:
         u, v, w = np.ix_(*(fft.fftfreq(size, 1 / size) for size in self.shape))
-        squares = sum((u * a + v * b + w * c) ** 2 for a, b, c in np.linalg.inv(box))
+        squares = np.sum([(u * a + v * b + w * c) ** 2 for a, b, c in np.linalg.inv(box)], axis=0)
         b = math.pi * np.sqrt(squares) / self.alpha
         if self.dispersion:
             shape = (1 - 2 * b**2) * np.exp(-(b**2)) + 2 * math.sqrt(math.pi) * b**3 * special.erfc(b)

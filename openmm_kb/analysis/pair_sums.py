@@ -8,7 +8,7 @@ import numpy as np
 import openmm
 from scipy import sparse
 
-from openmm_kb.analysis.standard_sums import StandardSums, by_species
+from openmm_kb.analysis.standard_sums import StandardSums
 from openmm_kb.core.box import volume
 from openmm_kb.core.molecules import excluded_pairs
 from openmm_kb.core.species import Species
@@ -17,7 +17,7 @@ from openmm_kb.forces.hamiltonian import force_range
 from openmm_kb.forces.pair_terms import PairTerm, custom_term, global_defaults, tail_matrix
 from openmm_kb.forces.pieces import Piece
 from openmm_kb.forces.tuned import default_threads
-from openmm_kb.kernels.atom_pairs import AtomPairs, partners
+from openmm_kb.kernels.atom_pairs import AtomPairs, add_by_label, partners
 from openmm_kb.kernels.driving import summed, useful_threads
 
 
@@ -84,7 +84,7 @@ class PairSums:
             sums = np.zeros((len(terms), len(species), len(species)))
             for i, j, r in pairs.pieces(thread, threads):
                 for total, term in zip(sums, terms, strict=True):
-                    total += by_species(species, i, j, term.energies(i, j, r))
+                    add_by_label(total, species.labels, i, j, term.energies(i, j, r))
             return (sums,)
 
         return summed(share, threads)[0]

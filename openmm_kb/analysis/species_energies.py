@@ -1,6 +1,5 @@
 """Energies by term and species in one configuration, and the names of their rows."""
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -83,7 +82,7 @@ class SpeciesEnergies:
 
     @property
     def total(self) -> float:
-        return math.fsum(self.rows.values())
+        return sum(self.rows.values())
 
     def between(self, a: str, b: str) -> Interaction:
         """The energy between two species, in either order; `between(a, a)` is that within one."""

@@ -25,10 +25,11 @@ _LJPME = (
 )
 
 
-def by_species(species: Species, i: Ints, j: Ints, energies: Floats) -> Floats:
+def _by_species(species: Species, i: Ints, j: Ints, energies: Floats) -> Floats:
     """The sums of the pairs' energies."""
     size = len(species)
-    return np.bincount(species.labels[i] * size + species.labels[j], energies, size * size).reshape(size, size)
+    sums = np.bincount(species.labels[i] * size + species.labels[j], energies, size * size)
+    return sums.astype(float).reshape(size, size)
 
 
 def _meshes(force: openmm.NonbondedForce, box: Floats) -> dict[str, Mesh]:
@@ -108,7 +109,7 @@ class StandardSums:
         else:
             smooth = COULOMB * 2 * mesh.alpha / math.sqrt(math.pi) * hyp1f1(0.5, 1.5, -y)
         energies = mesh.energies(positions, box, weights, species.labels, len(species))
-        energies -= by_species(species, i, j, weights[i] * weights[j] * smooth[:-1])
+        energies -= _by_species(species, i, j, weights[i] * weights[j] * smooth[:-1])
         energies -= np.diag(np.bincount(species.labels, weights**2, len(species))) * smooth[-1] / 2
         if not mesh.dispersion:  # Each species' net charge has its own neutralising background.
             net = np.bincount(species.labels, weights, len(species))
@@ -122,8 +123,8 @@ class StandardSums:
         c12, c6 = lennard_jones(sigma, epsilon)
         sixth = (inverse * inverse) ** 3
         energies = {
-            COULOMB_TERM: by_species(self._species, i, j, COULOMB * products * inverse).astype(float),
-            LJ_TERM: by_species(self._species, i, j, (c12 * sixth - c6) * sixth).astype(float),
+            COULOMB_TERM: _by_species(self._species, i, j, COULOMB * products * inverse),
+            LJ_TERM: _by_species(self._species, i, j, (c12 * sixth - c6) * sixth),
         }
         if box is not None:
             energies[LJ_TERM] += self._tail / volume(box)

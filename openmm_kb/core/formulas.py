@@ -23,7 +23,6 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "max": np.maximum,
     "step": lambda x: np.greater_equal(x, 0) * 1.0,
     "delta": lambda x: np.equal(x, 0) * 1.0,
-    "select": lambda x, y, z: np.where(np.not_equal(x, 0), y, z),
 }
 
 
@@ -71,6 +70,11 @@ def _value(node: ast.expr, known: dict[Any, Any], functions: Mapping[str, Callab
         case ast.BinOp(left=left, op=op, right=right) if type(op) in (*_OPERATORS, ast.Pow):
             operation: Any = _OPERATORS.get(type(op), _raised)
             return operation(_value(left, known, functions), _value(right, known, functions))
+        case ast.Call(func=ast.Name(id="_select"), args=[condition, first, second]):
+            chosen = np.not_equal(_value(condition, known, functions), 0)
+            if not chosen.any():  # the usual case for a soft core
+                return _value(second, known, functions)
+            return np.where(chosen, _value(first, known, functions), _value(second, known, functions))
         case ast.Call(func=ast.Name(id=name), args=arguments) if name[1:] in functions:
             return functions[name[1:]](*(_value(argument, known, functions) for argument in arguments))
     raise ValueError(f"cannot evaluate {_text(node)}")
@@ -78,17 +82,26 @@ def _value(node: ast.expr, known: dict[Any, Any], functions: Mapping[str, Callab
 
 def evaluate(expression: str, values: Mapping[str, Any], tables: Mapping[str, Callable[..., Any]]) -> Any:
     """The expression's value for numbers or arrays; ValueError if it uses a name or a function that is not known."""
+    if unknown := free_names(expression).difference(values, tables, _FUNCTIONS, ["select"]):
+        raise ValueError(f"cannot evaluate {min(unknown)}")
     with np.errstate(all="ignore"):
         return _value(_parse(expression), dict(values), _FUNCTIONS | dict(tables))
 
 
+@functools.lru_cache(maxsize=256)
+def free_names(expression: str) -> frozenset[str]:
+    """The variables and functions that the value depends on."""
+    return _free_names(_parse(expression))
+
+
+@functools.lru_cache(maxsize=4096)
+def _free_names(node: ast.expr) -> frozenset[str]:
+    names = (name for name in ast.walk(node) if isinstance(name, ast.Name))
+    return frozenset().union(*(_free_names(t) if (t := vars(name)["definition"]) else {name.id[1:]} for name in names))
+
+
 def _text(node: ast.expr) -> str:
     return "(" + _MARK.sub("", ast.unparse(node)).replace("**", "^") + ")"
-
-
-def _has_r(node: ast.expr) -> bool:
-    names = (name for name in ast.walk(node) if isinstance(name, ast.Name))
-    return any(_has_r(tree) if (tree := vars(name)["definition"]) else name.id == "_r" for name in names)
 
 
 def _sum(*parts: Powers) -> Powers:
@@ -110,7 +123,7 @@ def _single_power(base: Powers, exponent: float) -> Powers:
 
 def _powers(node: ast.expr) -> Powers:
     match node:
-        case _ if not _has_r(node):
+        case _ if "r" not in _free_names(node):
             return {0: _text(node)}
         case ast.Name():
             return _powers(tree) if (tree := vars(node)["definition"]) else {1: "1"}

@@ -31,10 +31,11 @@ class Species:
         return len(self.names)
 
 
-def _selected(text: str, topology: app.Topology | None) -> Ints:
+def _selected(text: str, size: int, topology: app.Topology | None) -> Ints:
     """The atoms of the residues with this name, or else those of an mdtraj selection."""
     if topology is None:
         raise InputError(f"to select atoms by {text!r}, pass topology=; or give their indices")
+    check_atom_count(topology, size)
     residues = np.array([atom.residue.name for atom in topology.atoms()])
     if (named := np.flatnonzero(residues == text.strip())).size:
         return named
@@ -53,7 +54,7 @@ def _selected(text: str, topology: app.Topology | None) -> Ints:
 def select_atoms(atoms: Any, size: int, topology: app.Topology | None, what: str) -> Ints:
     """Indices out of `size` atoms, from indices, a mask, a residue name or an mdtraj selection."""
     if isinstance(atoms, str):
-        return _selected(atoms, topology)
+        return _selected(atoms, size, topology)
     listed = list(atoms) if isinstance(atoms, Iterable) else [atoms]
     indices = np.array([item.index if isinstance(item, app.Atom) else item for item in listed], dtype=object)
     if indices.shape == (size,) and all(isinstance(item, bool | np.bool_) for item in indices):
@@ -87,9 +88,8 @@ def resolve_species(system: openmm.System, species: SpeciesLike, topology: app.T
     if not isinstance(system, openmm.System) or system.getNumParticles() == 0:
         raise InputError(f"system must be an openmm.System with particles, not {type(system).__name__}")
     size = system.getNumParticles()
-    if topology is not None:
-        topology = topology.to_openmm() if hasattr(topology, "to_openmm") else topology
-        check_atom_count(topology, size)
+    if topology is not None and hasattr(topology, "to_openmm"):
+        topology = topology.to_openmm()
     mapping = _as_mapping(species, topology)
     if len(mapping) > MAX_SPECIES:
         raise InputError(f"there are {len(mapping)} species, and the limit is {MAX_SPECIES}; join some")

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from xml.etree import ElementTree
 
 import numpy as np
 import openmm
@@ -21,24 +20,25 @@ BONDED_KINDS = {
     "CMAPTorsionForce": "cmap",
     "CustomCompoundBondForce": None,
 }
-_ATOM = re.compile(r"[pab]\d+|index")
+_TERM = re.compile(r"<(?:Bond|Angle|Torsion|Particle) [^>]*/>")
+_ATOM = re.compile(r' ([pab]\d+|index)="(\d+)"')
 
 
 class BondedTerms:
     """One of BONDED_KINDS, or a CustomExternalForce. Forces cannot drop terms, so this works on their XML."""
 
     def __init__(self, force: openmm.Force) -> None:
-        self._root = ElementTree.fromstring(openmm.XmlSerializer.serialize(force))
-        self._list = next(child for child in self._root if child.tag in ("Bonds", "Angles", "Torsions", "Particles"))
-        self._terms = list(self._list)
-        names = sorted(filter(_ATOM.fullmatch, self._terms[0].attrib)) if self._terms else []
-        rows = [[int(term.attrib[name]) for name in names] for term in self._terms]
-        self.atoms: Ints = np.array(rows, dtype=np.int64).reshape(len(rows), len(names))
+        text = openmm.XmlSerializer.serialize(force)
+        self._terms = _TERM.findall(text)
+        start, end = (text.index(self._terms[0]), text.rindex(self._terms[-1])) if self._terms else (0, 0)
+        self._head, self._tail = text[:start], text[end + sum(map(len, self._terms[-1:])) :]
+        rows = [[int(atom) for _, atom in _ATOM.findall(term)] for term in self._terms]
+        self.atoms: Ints = np.array(rows, dtype=np.int64).reshape(len(rows), len(rows[0]) if rows else 0)
 
     def keep(self, mask: Bools) -> openmm.Force:
         """A new force with the terms that the mask marks."""
-        self._list[:] = [self._terms[k] for k in np.flatnonzero(mask)]
-        return openmm.XmlSerializer.deserialize(ElementTree.tostring(self._root, encoding="unicode"))
+        kept = "".join(self._terms[k] for k in np.flatnonzero(mask))
+        return openmm.XmlSerializer.deserialize(self._head + kept + self._tail)
 
 
 def angle_arms(system: openmm.System) -> set[tuple[int, int]]:

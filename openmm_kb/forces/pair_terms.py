@@ -9,7 +9,7 @@ import numpy as np
 import openmm
 from scipy import sparse
 
-from openmm_kb.core.formulas import evaluate
+from openmm_kb.core.formulas import evaluate, free_names
 from openmm_kb.core.units import NM, Floats, Ints
 from openmm_kb.forces.hamiltonian import force_range
 
@@ -29,9 +29,11 @@ class PairTerm:
 
     def unswitched(self, i: Any, j: Any, r: Floats) -> Floats:
         names: dict[str, Any] = {**self.constants, "r": r}
-        for name, values in self.values.items():
-            names |= {f"{name}1": values.take(i), f"{name}2": values.take(j)}
-        return np.broadcast_to(evaluate(self.expression, names, self.tables), np.broadcast(i, j, r).shape)
+        for name in free_names(self.expression):
+            if name[-1] in "12" and name[:-1] in self.values:
+                names[name] = self.values[name[:-1]].take(i if name[-1] == "1" else j)
+        energies, shape = evaluate(self.expression, names, self.tables), np.broadcast(i, j, r).shape
+        return energies if np.shape(energies) == shape else np.full(shape, energies)
 
     def switched_off(self, r: Floats) -> Floats:
         """The fraction of the energy that the switching function takes away."""
@@ -87,7 +89,8 @@ def tail_matrix(term: PairTerm, labels: Ints, size: int, beyond: float | None = 
         inside = term.switch + (term.cutoff - term.switch) * x
         lost = _WEIGHTS / 2 * (term.cutoff - term.switch) * inside**2 * term.switched_off(inside)
         r, weights = np.append(r, inside), np.append(weights, lost)
-    rows = np.column_stack([np.zeros(len(labels)), *term.values.values()])
+    used = [values for name, values in term.values.items() if {f"{name}1", f"{name}2"} & free_names(term.expression)]
+    rows = np.column_stack([np.zeros(len(labels)), *used])
     _, examples, classes = np.unique(rows, axis=0, return_index=True, return_inverse=True)
     counts = sparse.coo_array((np.ones(len(labels)), (labels, classes.ravel())), (size, len(examples))).toarray()
     integrals = np.array([term.unswitched(atom, examples[:, None], r) @ weights for atom in examples])

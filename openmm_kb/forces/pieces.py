@@ -11,6 +11,7 @@ import openmm
 
 from openmm_kb.core.computations import molecular_computation, own_computation
 from openmm_kb.core.formulas import evaluate, powers_of_r, with_main, with_zeros
+from openmm_kb.core.pair_model import BIAS_FORCE_NAME
 from openmm_kb.forces.bonded_terms import BONDED_KINDS, BondedTerms, angle_arms, improper_torsions
 from openmm_kb.forces.hamiltonian import PAIR_FORCE_NAME, Hamiltonian, force_range
 from openmm_kb.forces.molecular_cutoff import MolecularComputation
@@ -37,7 +38,8 @@ class Piece:
 
 
 def has_energy(force: openmm.Force) -> bool:
-    return not type(force).__name__.endswith(("Barostat", "Thermostat", "CMMotionRemover"))
+    acts_on_motion = type(force).__name__.endswith(("Barostat", "Thermostat", "CMMotionRemover"))
+    return not acts_on_motion and force.getName() != BIAS_FORCE_NAME
 
 
 def _rewritten(force: openmm.Force, expression: str) -> openmm.Force:
@@ -50,7 +52,9 @@ def _by_power(force: openmm.Force) -> list[Piece]:
     """A custom pair or bond force, if it is made of terms in r⁻¹, r⁻⁴, r⁻⁶ and r⁻¹² only."""
     expression = force.getEnergyFunction()
     powers = powers_of_r(expression) or {}
-    names = {-1: COULOMB_TERM} | (CLP_TERMS if -4 in powers else {-6: LJ_TERM, -12: LJ_TERM})
+    names = {-1: COULOMB_TERM, **CLP_TERMS}
+    if -4 not in powers or isinstance(force, openmm.CustomBondForce):
+        names |= {-6: LJ_TERM, -12: LJ_TERM}
     if not set(powers) <= set(names):
         return []
     sums: dict[str, list[str]] = {}

@@ -98,9 +98,9 @@ class _SignedSum:
         return {"parts": [(sign, part.run_inputs()) for sign, part in self.parts]}
 
     def __call__(self, state: openmm.State) -> tuple[float, Floats]:
-        results = [[sign * value for value in part(state)] for sign, part in self.parts]
-        energy, forces = (sum(values) for values in zip(*results, strict=True))
-        return energy, forces
+        signs = [sign for sign, _ in self.parts]
+        energies, forces = zip(*(part(state) for _, part in self.parts), strict=True)
+        return float(np.dot(signs, energies)), np.tensordot(signs, forces, 1)
 
 
 def _model_of(model: PairModel, atoms: Bools) -> PairModel:

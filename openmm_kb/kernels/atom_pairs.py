@@ -36,6 +36,18 @@ def _fill(
     return p, found
 
 
+@kernel(fastmath=False)
+def add_by_label(sums: Floats, labels: Ints, i: Ints, j: Ints, values: Floats) -> None:
+    """Adds each pair's value to `sums[labels[i], labels[j]]`."""
+    a, b, running = 0, 0, 0.0
+    for k in range(len(values)):
+        if labels[i[k]] != a or labels[j[k]] != b:
+            sums[a, b] += running
+            a, b, running = labels[i[k]], labels[j[k]], 0.0
+        running += values[k]
+    sums[a, b] += running
+
+
 def partners(exclusions: Ints, size: int) -> sparse.csr_array:
     """Each atom's excluded partners, for `AtomPairs`."""
     both = np.vstack([exclusions, exclusions[:, ::-1]])

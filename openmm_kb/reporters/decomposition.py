@@ -54,8 +54,6 @@ class DecompositionReporter(IntervalReporter):
 
     def _attach(self, simulation: app.Simulation) -> None:
         topology = simulation.topology
-        if topology is not None and topology.getNumAtoms() == 0:
-            topology = None
         new = EnergyDecomposition(_as_simulated(simulation), self._species, topology=topology, platform=self._platform)
         if self._table is None:
             self._table, self._columns = open_table(self._file, new.rows, new.species, self._append), new.rows
