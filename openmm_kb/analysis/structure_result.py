@@ -54,7 +54,10 @@ class Structure:
     def mean(self, name: str) -> Estimate:
         """The mean of a column; NaN if any frame lacks it."""
         values, unit = self[name][self._first :], UNITS.get(name, "")
-        return Estimate(math.nan, math.nan, unit) if np.isnan(values).any() else mean_estimate(values, unit)
+        if np.isnan(values).any():
+            return Estimate(math.nan, math.nan, unit)
+        mean = mean_estimate(values - values[0], unit)  # so that a constant has no error from rounding
+        return Estimate(mean.value + float(values[0]), mean.error, unit)
 
     def _summary(self) -> dict[str, Estimate]:
         rows = {name: self.mean(name) for name in UNITS} | {"diffusion": self._diffusion}

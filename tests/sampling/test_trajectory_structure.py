@@ -217,3 +217,9 @@ def test_bad_input():
             analyse(positions, topology, **options)
     with pytest.raises(kb.InputError, match="choose one with species, from the residue names AR, MOL"):
         analyse(np.vstack([positions, [2, 2, 2]]), add_molecules(topology, ["Ar"], [], 1, "AR"))
+
+
+def test_a_fixed_density_is_exact():
+    frames = [kb.Frame(xyz, 3 * np.eye(3)) for xyz in np.random.default_rng(4).uniform(0, 3, (20, 7, 3))]
+    density = analyse(frames, topology_of("argon", 7)).mean("density")
+    assert (density.value, density.error) == (pytest.approx(7 * 39.948 / 27 / 602.214, rel=1e-4), 0)
