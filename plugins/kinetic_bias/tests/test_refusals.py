@@ -141,3 +141,10 @@ def test_the_removal_of_evaporated_molecules(platform, tmp_path):
     simulation.reporters.append(openmm_kb.EvaporationReporter(tmp_path / "lost.csv", 1, mode="remove", radius=50))
     with pytest.raises(InputError, match="plugin"):
         simulation.step(2)
+
+
+def test_the_reporter_as_well(platform):
+    simulation = simulate(biased(dimers(), 1, WINDOW), platform)
+    simulation.reporters.append(openmm_kb.KineticBiasReporter(1, WINDOW))
+    with pytest.raises(InputError, match="twice"):
+        simulation.step(1)

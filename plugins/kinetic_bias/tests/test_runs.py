@@ -2,6 +2,8 @@
 
 import copy
 import io
+import re
+from pathlib import Path
 
 import numpy as np
 import openmm
@@ -152,3 +154,11 @@ def test_the_check_command(platform, capsys):
     assert end.value.code == 0, printed
     assert all(f"plugin, {precision} precision" in printed for precision in TOLERANCES)
     assert "with the reporter" in printed
+
+
+def test_the_manuals_example(platform, tmp_path, monkeypatch):
+    page = (Path(__file__).parents[3] / "docs" / "gpu-plugin.md").read_text(encoding="utf-8")
+    (code,) = re.findall(r"^```py\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
+    monkeypatch.chdir(tmp_path)
+    exec(code.replace("OpenCL", platform.getName()), {})
+    assert rows((tmp_path / "bias.csv").read_text())[:, 0].tolist() == [10, 20, 30, 40, 50]
