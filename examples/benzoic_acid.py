@@ -3,7 +3,7 @@
     python examples/benzoic_acid.py --out liquid/                # 432 molecules, 350 K, window (-20, -15), 200 ps
     python examples/benzoic_acid.py --solution --out solution/   # 43 solutes, 300 K, window (-20, -10), 500 ps
 
-The same command resumes, and a greater --length or --replicas extends the run.
+The same command resumes, and a greater --duration or --replicas extends the run.
 """
 
 import argparse
@@ -15,7 +15,7 @@ parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.R
 parser.add_argument("--out", type=Path, required=True)
 parser.add_argument("--solution", action="store_true", help="the solution in place of the pure liquid")
 parser.add_argument("--count", type=int, help="benzoic acid molecules")
-parser.add_argument("--length", type=float, help="ps of each run")
+parser.add_argument("--duration", type=float, help="ps of each run")
 parser.add_argument("--equilibration", type=float, default=50, help="ps for each replica, before its two runs")
 parser.add_argument("--replicas", type=int, default=3)
 parser.add_argument("--timestep", type=float, default=0.001, help="ps; the time between applications stays the paper's")
@@ -26,11 +26,11 @@ parser.add_argument("--quick", action="store_true", help="a tiny run, only to se
 options = parser.parse_args()
 
 if options.solution:
-    count, length, temperature, window, every = 43, 500.0, 300, (-20, -10), 0.01
+    count, duration, temperature, window, every = 43, 500.0, 300, (-20, -10), 0.01
 else:
-    count, length, temperature, window, every = 432, 200.0, 350, (-20, -15), 0.25
+    count, duration, temperature, window, every = 432, 200.0, 350, (-20, -15), 0.25
 if options.quick:
-    count, length, options.equilibration, options.replicas = 3 if options.solution else 54, 0.25, 0.1, 1
+    count, duration, options.equilibration, options.replicas = 3 if options.solution else 54, 0.25, 0.1, 1
 
 liquid = openmm_kb.build_liquid(
     "benzoic-acid",
@@ -51,7 +51,7 @@ result = openmm_kb.compare_bias(
     interval=round(every / options.timestep),
     species=["BZA"],
     temperature=temperature,
-    length=options.length or length,
+    duration=options.duration or duration,
     timestep=options.timestep,
     wolf=options.wolf,
     equilibration=options.equilibration,

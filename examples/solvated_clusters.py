@@ -5,22 +5,24 @@
     python examples/solvated_clusters.py droplet --full --out droplet/      # 116 + 1420 molecules, 150 ps
     python examples/solvated_clusters.py crystallite --full --out crystal/  # 150 + 1246 molecules, 150 ps
 
-The window is (-20, -10) kJ/mol, every 10 steps of 1 fs. The same command resumes, and a greater --length or --replicas
-extends the run.
+The window is (-20, -10) kJ/mol, every 10 steps of 1 fs. The same command resumes, and a greater --duration or
+--replicas extends the run.
 """
 
 import argparse
 from pathlib import Path
+
+import numpy as np
 
 import openmm_kb
 
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("study", nargs="?", choices=["droplet", "crystallite"], default="crystallite")
 parser.add_argument("--out", type=Path, required=True)
-parser.add_argument("--full", action="store_true", help="the paper's sizes and length")
+parser.add_argument("--full", action="store_true", help="the paper's sizes and duration")
 parser.add_argument("--count", type=int, help="benzoic acid molecules")
 parser.add_argument("--solvent-count", type=int, help="methanol molecules")
-parser.add_argument("--length", type=float, help="ps of each run")
+parser.add_argument("--duration", type=float, help="ps of each run")
 parser.add_argument("--temperature", type=float, default=300, help="K; the paper states none for these runs")
 parser.add_argument("--replicas", type=int, default=3)
 parser.add_argument("--timestep", type=float, default=0.001, help="ps; the time between applications stays the paper's")
@@ -29,11 +31,11 @@ parser.add_argument("--seed", type=int, default=1)
 parser.add_argument("--quick", action="store_true", help="a tiny run, only to see that it works")
 options = parser.parse_args()
 
-count, solvent_count, length, settling = 48, 300, 80.0, 1.0
+count, solvent_count, duration, settling = 48, 300, 80.0, 1.0
 if options.full:
-    count, solvent_count, length = (116, 1420, 150.0) if options.study == "droplet" else (150, 1246, 150.0)
+    count, solvent_count, duration = (116, 1420, 150.0) if options.study == "droplet" else (150, 1246, 150.0)
 if options.quick:
-    count, solvent_count, length, settling, options.replicas, options.workers = 8, 20, 0.1, 0.0, 1, 1
+    count, solvent_count, duration, settling, options.replicas, options.workers = 8, 20, 0.1, 0.0, 1, 1
 count = options.count or count
 
 if options.study == "droplet":
@@ -60,7 +62,7 @@ result = openmm_kb.run_cluster(
     window=(-20, -10),
     interval=round(0.01 / options.timestep),
     temperature=options.temperature,
-    length=options.length or length,
+    duration=options.duration or duration,
     timestep=options.timestep,
     cutoff=1.5,
     evaporation_radius=4.0 if options.full else None,
@@ -75,4 +77,6 @@ result = openmm_kb.run_cluster(
 )
 print(result)
 built = openmm_kb.trajectory_structure([core.positions], core.topology, core.system, progress=False)
-print(f"As cut: {built['contacts'][0]:.0f} contacts, G = {built['G'][0]:.4f} nm")
+for label, structures in (("As cut", [built]), ("First frame", [run.structure for run in result.unbiased])):
+    contacts, symmetry = (np.mean([structure[name][0] for structure in structures]) for name in ("contacts", "G"))
+    print(f"{label}: {contacts:.0f} contacts, G = {symmetry:.4f} nm")

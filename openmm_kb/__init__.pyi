@@ -18,7 +18,6 @@ from .analysis.shifts import SpectralShifts as SpectralShifts
 from .analysis.symmetry import symmetry_index as symmetry_index
 from .analysis.symmetry import symmetry_relation as symmetry_relation
 from .builders.cif import read_crystal as read_crystal
-from .builders.cluster import Cluster as Cluster
 from .builders.cluster import cut_droplet as cut_droplet
 from .builders.crystallite import cut_crystallite as cut_crystallite
 from .builders.cuts import list_cuts as list_cuts

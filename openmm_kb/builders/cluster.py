@@ -60,7 +60,8 @@ def bare_cluster(molecules: Sequence[Molecule], kinds: Ints, positions: Sequence
     topology, system = assemble(contents, None)
     atoms -= np.average(atoms, axis=0, weights=particle_masses(system))
     species = tuple(dict.fromkeys(residue.name for residue in topology.residues()))
-    return Cluster(topology, system, atoms, None, *zip(*contents, strict=True), species)
+    present, counts = zip(*contents, strict=True)
+    return Cluster(topology, system, atoms, None, present, counts, species)
 
 
 def cut_droplet(liquid: LiquidLike, count: int, *, centre: Any = None) -> Cluster:
@@ -77,5 +78,5 @@ def cut_droplet(liquid: LiquidLike, count: int, *, centre: Any = None) -> Cluste
     radius = 1.1 * source.radius_of(count)
     while len((found := source.around(origin, radius))[0]) < count:
         radius *= 1.2
-    numbers, centres = (values[:count] for values in found)
+    numbers, centres = found[0][:count], found[1][:count]
     return bare_cluster(source.molecules, source.kinds[numbers], source.placed(numbers, centres))

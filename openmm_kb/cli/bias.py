@@ -5,7 +5,18 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from openmm_kb.cli.options import ForceFields, Out, Platform, Quiet, Scheduler, Seed, Species, SystemFile, WorkerCount
+from openmm_kb.cli.options import (
+    ForceFields,
+    Out,
+    Platform,
+    Quiet,
+    Scheduler,
+    Seed,
+    Species,
+    SystemFile,
+    WorkerCount,
+    workers_or_scheduler,
+)
 from openmm_kb.core.errors import InputError
 
 
@@ -21,7 +32,7 @@ def command(
     window: Annotated[tuple[str, str], Option(metavar="LOWER UPPER", help="kJ/mol; LOWER may be 'none'.")],
     temperature: Annotated[float, Option(help="K.")],
     out: Out,
-    length: Annotated[float, Option(help="ps of each run. A greater length extends a finished run.")] = 200.0,
+    duration: Annotated[float, Option(help="ps of each run. A greater duration extends a finished run.")] = 200.0,
     coordinates: Annotated[
         Path | None, Option(help="inpcrd, rst7, gro or pdb. By default beside the topology.")
     ] = None,
@@ -57,11 +68,13 @@ def command(
     from openmm_kb.sampling.compare_bias import checked_protocol, compare_bias
     from openmm_kb.sampling.liquids import build_liquid, distinct_solvent
 
+    pool = workers_or_scheduler(workers, scheduler)
     settings: dict[str, Any] = {
         "window": (None if window[0].lower() in ("none", "-inf") else window[0], window[1]), "interval": interval,
         "species": species or None, "schedule": schedule, "max_share": 1.0, "temperature": temperature,
         "pressure": None if constant_volume else pressure, "timestep": timestep, "stochastic": stochastic,
-        "equilibration": equilibration, "frame_time": frame_time, "length": length, "replicas": replicas, "wolf": wolf,
+        "equilibration": equilibration, "frame_time": frame_time, "duration": duration, "replicas": replicas,
+        "wolf": wolf,
     }  # fmt: skip
     checked_protocol(**settings)
     RunFiles(out.expanduser()).check_folder("bias")
@@ -86,4 +99,4 @@ def command(
             temperature=temperature, pressure=pressure, equilibration=equilibration, out=out / "liquid", **common,
         )  # fmt: skip
         atoms, forces, positions, box = liquid.topology, liquid.system, liquid.positions, liquid.box
-    show(compare_bias(atoms, forces, positions, box, **settings, **common, out=out, workers=scheduler or workers), out)
+    show(compare_bias(atoms, forces, positions, box, **settings, **common, out=out, workers=pool), out)

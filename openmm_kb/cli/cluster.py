@@ -6,7 +6,17 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from openmm_kb.cli.options import ForceFields, Out, Platform, Quiet, Scheduler, Seed, Species, WorkerCount
+from openmm_kb.cli.options import (
+    ForceFields,
+    Out,
+    Platform,
+    Quiet,
+    Scheduler,
+    Seed,
+    Species,
+    WorkerCount,
+    workers_or_scheduler,
+)
 from openmm_kb.core.errors import InputError
 
 _LIQUID_VOLUME, _LIQUID_COUNT = 16.0, 64  # the least nm³ and molecules of a box; its images supply any more
@@ -64,7 +74,7 @@ def command(
     temperature: Annotated[float, Option(help="K.")],
     out: Out,
     count: Annotated[int | None, Option(help="Molecules in the droplet or crystallite.")] = None,
-    length: Annotated[float, Option(help="ps of each run. A greater length extends a finished run.")] = 100.0,
+    duration: Annotated[float, Option(help="ps of each run. A greater duration extends a finished run.")] = 100.0,
     coordinates: Annotated[Path | None, Option(help="Of the molecule. By default beside its file.")] = None,
     forcefield: ForceFields = None,
     liquid: Annotated[
@@ -130,6 +140,7 @@ def command(
     from openmm_kb.runs.directory import RunFiles
     from openmm_kb.sampling.run_cluster import checked_settings, run_cluster
 
+    pool = workers_or_scheduler(workers, scheduler)
     if crystal is None:
         _refuse("needs --crystal", face=face, wulff=wulff, dimers=dimers, centre=centre)
         if count is None or count < 2 or len(molecule) > 1:
@@ -140,8 +151,6 @@ def command(
         _refuse("has no use with --liquid", liquid_temperature=liquid_temperature)
     if len(molecule) > 1:
         _refuse("is for a single molecule", coordinates=coordinates)
-    if scheduler is not None:
-        _refuse("has no use with --scheduler, which has its own", workers=workers)
     if solvent is None:
         _refuse(
             "needs --solvent", solvent_count=solvent_count, solvent_radius=solvent_radius, solvent_side=solvent_side
@@ -154,7 +163,7 @@ def command(
         "evaporation": None if evaporation.lower() == "none" else evaporation.lower(), "align": align,
         "evaporation_radius": evaporation_radius, "evaporation_factor": evaporation_factor, "temperature": temperature,
         "hold": bool(crystal or solvent) if hold is None else hold, "pressure": pressure, "timestep": timestep,
-        "stochastic": stochastic, "equilibration": equilibration, "frame_time": frame_time, "length": length,
+        "stochastic": stochastic, "equilibration": equilibration, "frame_time": frame_time, "duration": duration,
         "replicas": replicas,
     }  # fmt: skip
     checked_settings(periodic=solvent_side is not None, **settings)
@@ -191,7 +200,7 @@ def command(
     settings["species"] = settings["species"] or cluster.species
     result = run_cluster(
         cluster.topology, system, cluster.positions, cluster.box, **settings, **common, out=out,
-        workers=scheduler or workers,
+        workers=pool,
     )  # fmt: skip
     print(f"\n{result}\n\nIn {out}: summary.csv, cluster.png, pairs.png, and for each run its trajectory")
     print("(.xtc, for topology.pdb), its tables (.csv) and a folder with its structure and dynamics.")

@@ -21,7 +21,7 @@ def command(
     from openmm_kb.sampling.liquids import build_liquid
 
     RunFiles(out.expanduser()).check_folder("bias")
-    count, equilibration, length = (90, 0.6, 1.0) if quick else (108, 5.0, 10.0)
+    count, equilibration, duration = (90, 0.6, 1.0) if quick else (108, 5.0, 10.0)
     print(f"{count} benzoic acid molecules at 350 K; bias window (-20, -15) kJ/mol, every 0.25 ps.", flush=True)
     liquid = build_liquid(
         "benzoic-acid", count, temperature=350, equilibration=equilibration, out=out / "liquid", seed=seed,
@@ -29,7 +29,7 @@ def command(
     )  # fmt: skip
     result = compare_bias(
         liquid.topology, liquid.system, liquid.positions, liquid.box, window=(-20, -15), temperature=350,
-        interval=125, length=length, timestep=0.002, equilibration=0, frame_time=0.1 if quick else 0.2,
+        interval=125, duration=duration, timestep=0.002, equilibration=0, frame_time=0.1 if quick else 0.2,
         out=out, seed=seed, workers=1 if quick else None, platform=platform,
     )  # fmt: skip
     show(result, out)

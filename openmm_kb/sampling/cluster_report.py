@@ -4,6 +4,8 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+from mdtraj.formats import TRRTrajectoryFile
+
 from openmm_kb.analysis.aggregate_series import read_aggregates
 from openmm_kb.analysis.aggregates import AggregateFrame, Aggregates
 from openmm_kb.analysis.bias_comparison import DISCARD
@@ -24,7 +26,7 @@ _PAIR_FRAMES = 200  # the frames of a long run in which all pairs are analysed
 def structure_options(segment: ClusterSegment, aggregates: Aggregates, box: Floats | None) -> dict[str, Any]:
     """Those of `trajectory_structure`, tried on the first frame so that any complaint comes before the run."""
     given = segment.protocol.analysis
-    options = given | {
+    options: dict[str, Any] = given | {
         "species": (given["species"] or [next(segment.topology.residues()).name])[0],
         "cluster": True,
         "discard": DISCARD,
@@ -37,7 +39,8 @@ def structure_options(segment: ClusterSegment, aggregates: Aggregates, box: Floa
 
 def _analysed(runs: Replicas, name: str, segment: ClusterSegment, options: dict[str, Any]) -> ClusterRun:
     run, protocol = runs.run, runs.protocol
-    runs.join_trajectory(name, segment.system.usesPeriodicBoundaryConditions())
+    periodic = segment.system.usesPeriodicBoundaryConditions()
+    runs.join_trajectory(name, periodic)
     runs.join_table(name, "aggregates")
     evaporation = None
     if segment.keeping.evaporation in ("tether", "remove"):
@@ -47,12 +50,15 @@ def _analysed(runs: Replicas, name: str, segment: ClusterSegment, options: dict[
         with run.writing(f"{name}/evaporation.png") as path:
             evaporation.plot(path)
     stride = max(1, runs.steps // protocol.frame_steps // _PAIR_FRAMES)
-    structure = trajectory_structure(
-        run.path / f"{name}.xtc", segment.topology, segment.system, pair_stride=stride, progress=False, **options
-    )
-    with tempfile.TemporaryDirectory() as folder:  # so that a longer run's results replace a shorter one's
-        structure.save(folder)
-        for file in Path(folder).iterdir():
+    with tempfile.TemporaryDirectory() as folder:
+        exact, results = Path(folder, "frames.trr"), Path(folder, "results")  # the rounding in an xtc would add to G
+        with TRRTrajectoryFile(str(exact), "w") as frames:
+            runs.write_frames(name, frames, periodic)
+        structure = trajectory_structure(
+            exact, segment.topology, segment.system, pair_stride=stride, progress=False, **options
+        )
+        structure.save(results)
+        for file in results.iterdir():  # a longer run's results replace a shorter one's
             with run.writing(f"{name}/{file.name}") as path:
                 path.write_bytes(file.read_bytes())
     return ClusterRun(structure, read_aggregates(run.path / f"{name}-aggregates.csv"), evaporation)

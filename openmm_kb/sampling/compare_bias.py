@@ -81,7 +81,7 @@ def recipe_for(system: openmm.System, protocol: Protocol, platform: Any) -> Cont
 def checked_protocol(
     *, window: Any, interval: int, species: str | Iterable[str] | None, schedule: tuple[int, int] | None,
     max_share: float | None, temperature: Scalar, pressure: Scalar | None, timestep: Scalar, stochastic: bool,
-    equilibration: Scalar, frame_time: Scalar, length: Scalar, replicas: int, wolf: bool,
+    equilibration: Scalar, frame_time: Scalar, duration: Scalar, replicas: int, wolf: bool,
 ) -> tuple[Protocol, int]:  # fmt: skip
     """Those arguments of `compare_bias` that can be checked without a System, and the steps of each run."""
     timestep = positive(timestep, PS, "timestep")
@@ -106,9 +106,9 @@ def checked_protocol(
         {"species": species},
     )
     count(replicas, "replicas")
-    steps = round(positive(length, PS, "length") / timestep)
+    steps = round(positive(duration, PS, "duration") / timestep)
     if steps < max(protocol.frame_steps, bias.get("interval", 1)):
-        raise InputError(f"length is {steps} steps, too short for one frame and one application of the bias")
+        raise InputError(f"duration is {steps} steps, too short for one frame and one application of the bias")
     return protocol, steps
 
 
@@ -120,7 +120,7 @@ def compare_bias(
     *,
     window: Any,
     temperature: Scalar,
-    length: Scalar,
+    duration: Scalar,
     out: FilePath | None = None,
     interval: int = 10,
     species: str | Iterable[str] | None = None,
@@ -138,19 +138,19 @@ def compare_bias(
     platform: str | openmm.Platform | None = None,
     progress: bool = True,
 ) -> BiasComparison:
-    """Run `length` ps without and with the bias, and leave tables, figures and trajectories in `out`.
+    """Run `duration` ps without and with the bias, and leave tables, figures and trajectories in `out`.
 
     Each replica draws its own velocities and runs `equilibration` ps unbiased; both of its runs start from there.
     The dynamics are leapfrog with `ThermostatReporter`, and in a box at constant `pressure` (bar) unless that is None.
     `wolf` takes the forces from `with_wolf`, which on a CPU is faster than PME. The same call resumes, or extends the
-    run to a greater `length` or more `replicas`. The bias's arguments are those of `KineticBiasReporter`.
+    run to a greater `duration` or more `replicas`. The bias's arguments are those of `KineticBiasReporter`.
     """
     box = as_box(box)
     as_window(window)  # None is no window here
     protocol, steps = checked_protocol(
         window=window, interval=interval, species=species, schedule=schedule, max_share=max_share,
         temperature=temperature, pressure=None if box is None else pressure, timestep=timestep, stochastic=stochastic,
-        equilibration=equilibration, frame_time=frame_time, length=length, replicas=replicas, wolf=wolf,
+        equilibration=equilibration, frame_time=frame_time, duration=duration, replicas=replicas, wolf=wolf,
     )  # fmt: skip
     aggregates = Aggregates(topology, system, **protocol.analysis)
     if aggregates._solute.sum() < 2:

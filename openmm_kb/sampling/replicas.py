@@ -3,6 +3,7 @@
 import csv
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from mdtraj.formats import XTCTrajectoryFile
@@ -73,14 +74,18 @@ class Replicas:
                 reached[name] = result["step"]
                 advance(name, result)
 
+    def write_frames(self, name: str, file: Any, periodic: bool) -> None:
+        """Into one of mdtraj's open xtc or trr files."""
+        for part in self.parts(name):
+            steps, frames, boxes = self.run.read_arrays(part, ["frame_steps", "frames", "frame_boxes"]).values()
+            if len(steps):
+                times, boxes = (steps * self.protocol.timestep).astype(np.float32), boxes.astype(np.float32)
+                file.write(frames, times, steps.astype(np.int32), boxes if periodic else None)
+
     def join_trajectory(self, name: str, periodic: bool) -> None:
         """Write NAME.xtc."""
         with self.run.writing(f"{name}.xtc") as path, XTCTrajectoryFile(str(path), "w") as file:
-            for part in self.parts(name):
-                steps, frames, boxes = self.run.read_arrays(part, ["frame_steps", "frames", "frame_boxes"]).values()
-                if len(steps):
-                    times, boxes = (steps * self.protocol.timestep).astype(np.float32), boxes.astype(np.float32)
-                    file.write(frames, times, steps.astype(np.int32), boxes if periodic else None)
+            self.write_frames(name, file, periodic)
 
     def join_table(self, name: str, table: str) -> list[str]:
         """Write NAME-TABLE.csv, and return its lines."""

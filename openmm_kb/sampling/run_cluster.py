@@ -84,7 +84,7 @@ def run_cluster(
     box: Any,
     *,
     temperature: Scalar,
-    length: Scalar,
+    duration: Scalar,
     out: FilePath | None = None,
     species: str | Iterable[str] | None = None,
     window: Any = None,
@@ -108,7 +108,7 @@ def run_cluster(
     platform: str | openmm.Platform | None = None,
     progress: bool = True,
 ) -> ClusterRuns:
-    """Run a cluster for `length` ps, and leave its trajectories, tables and figures in `out`.
+    """Run a cluster for `duration` ps, and leave its trajectories, tables and figures in `out`.
 
     The same call resumes, or extends the run. Arguments not listed here are those of `compare_bias`.
 
@@ -126,7 +126,7 @@ def run_cluster(
         periodic=box is not None, evaporation=evaporation, evaporation_radius=evaporation_radius,
         evaporation_factor=evaporation_factor, align=align, hold=hold, cutoff=cutoff, unbiased=unbiased, window=window,
         interval=interval, species=species, schedule=schedule, temperature=temperature, pressure=pressure,
-        timestep=timestep, stochastic=stochastic, equilibration=equilibration, frame_time=frame_time, length=length,
+        timestep=timestep, stochastic=stochastic, equilibration=equilibration, frame_time=frame_time, duration=duration,
         replicas=replicas,
     )  # fmt: skip
     aggregates = Aggregates(topology, system, **protocol.analysis)

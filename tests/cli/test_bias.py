@@ -35,7 +35,7 @@ def droplet(tmp_path_factory):
     return [
         "bias", folder / "droplet.pdb", "--system", folder / "system.xml", "--window", "none", "-2", "--species", "BZA",
         "--temperature", 200, "--equilibration", 0.1, "--frame-time", 0.05, "--seed", 3, "--platform", "Reference",
-        "--stochastic", "--quiet", "--length", 2,
+        "--stochastic", "--quiet", "--duration", 2,
     ]  # fmt: skip
 
 
@@ -82,10 +82,10 @@ def test_a_killed_run_resumes_to_the_same_result(droplet, finished, tmp_path):
 
 def test_extending_and_refusing(droplet, finished, tmp_path, capsys):
     out = shutil.copytree(finished, tmp_path / "run")
-    for change, message in ((["--temperature", 210], "temperature"), (["--length", 1], "already holds 2 ps")):
+    for change, message in ((["--temperature", 210], "temperature"), (["--duration", 1], "already holds 2 ps")):
         assert cli(*droplet, "--out", out, *change, "--workers", 1) == 1
         assert message in capsys.readouterr().err
-    assert cli(*droplet, "--out", out, "--length", 2.1, "--workers", 1) == 0
+    assert cli(*droplet, "--out", out, "--duration", 2.1, "--workers", 1) == 0
     assert "no difference here shows an effect" in capsys.readouterr().out
     longer, shorter = ((folder / "biased-1-aggregates.csv").read_text() for folder in (out, finished))
     assert longer.startswith(shorter) and longer.count("\n") == shorter.count("\n") + 2
@@ -116,7 +116,7 @@ def test_a_folder_in_use_is_refused_before_any_work(tmp_path, capsys, command):
 
 
 def test_wolf_dynamics_keep_the_plain_pair_energies(droplet, finished, tmp_path):
-    assert cli(*droplet, "--out", tmp_path, "--wolf", "--platform", "CPU", "--length", 0.1, "--workers", 1) == 0
+    assert cli(*droplet, "--out", tmp_path, "--wolf", "--platform", "CPU", "--duration", 0.1, "--workers", 1) == 0
     topology = app.PDBFile(str(tmp_path / "topology.pdb")).topology
     system = openmm.XmlSerializer.deserialize((finished / "system.xml").read_text())
     again = trajectory_aggregates(tmp_path / "biased-1.xtc", topology, system, species="BZA", progress=False)
@@ -127,7 +127,7 @@ def test_wolf_dynamics_keep_the_plain_pair_energies(droplet, finished, tmp_path)
 def test_building_a_solution_first(tmp_path):
     assert not cli(
         "bias", "benzoic-acid", "--count", 8, "--solvent", "methanol", "--solvent-count", 120, "--window", "none", -0.5,
-        "--temperature", 300, "--equilibration", 0, "--length", 0.02, "--frame-time", 0.01, "--workers", 1,
+        "--temperature", 300, "--equilibration", 0, "--duration", 0.02, "--frame-time", 0.01, "--workers", 1,
         "--out", tmp_path, "--seed", 1,
     )  # fmt: skip
     assert all(0 < int(row["molecules_biased"]) <= 8 for row in table(tmp_path / "biased-1-bias.csv"))

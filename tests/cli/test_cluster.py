@@ -1,11 +1,14 @@
 import csv
 import itertools
 import shutil
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import mdtraj
 import numpy as np
 import openmm
 import pytest
+from matplotlib.figure import Figure
 from openmm import app, unit
 from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
@@ -36,6 +39,12 @@ def centres(out, name):
     return np.array([molecules.centres(xyz) for xyz in mdtraj.load(out / f"{name}.xtc", top=out / "topology.pdb").xyz])
 
 
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """Drawing takes longer than these runs, and the module's first run checks it."""
+    monkeypatch.setattr(Figure, "savefig", lambda self, file, **_: isinstance(file, Path) and file.touch())
+
+
 @pytest.fixture(scope="module")
 def benzene(data):
     return data / "molecules" / "benzene.prmtop"
@@ -47,7 +56,7 @@ def boiling(benzene):
     return [
         benzene, "--crystal", "benzene", "--count", 13, "--temperature", 1100, "--window", "none", -6,
         "--evaporation", "remove", "--evaporation-radius", 1.1, "--timestep", 0.002, "--equilibration", 0.3,
-        "--length", 1.5, "--frame-time", 0.1, "--platform", "Reference", "--align",
+        "--duration", 1.5, "--frame-time", 0.1, "--platform", "Reference", "--align",
     ]  # fmt: skip
 
 
@@ -69,6 +78,8 @@ def test_tables_agree_with_the_trajectory(finished, arm):
     contacts = [(pdist(frame[here]) < 1.2).sum() for frame, here in zip(frames, present, strict=True)]
     summary = {row["quantity"]: row for row in table(finished / "summary.csv")}
     assert float(summary["contacts"][arm]) == pytest.approx(np.mean(contacts[7:]), abs=0.2)  # xtc rounds to 1 pm
+    times = [float(row["time_ps"]) for row in table(finished / f"{arm}-1" / "structure-frames.csv")]
+    np.testing.assert_allclose(times, 0.1 * np.arange(1, 16), rtol=1e-6)
     lost = int(log[7]["molecules"]) - int(log[-1]["molecules"])
     assert float(summary["evaporation_rate (molecules/ps)"][arm]) == pytest.approx(lost / 0.8)
     for name in ("cluster.png", "pairs.png", f"{arm}-1/structure.png", f"{arm}-1/evaporation.png"):
@@ -84,6 +95,7 @@ def test_only_the_biased_run_is_biased(finished):
     assert str(np.load(finished / "parts" / "unbiased-1" / f"{750:012d}.npz")["bias"]).count("\n") <= 1
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_run_cut_short_resumes_with_its_removed_molecules(boiling, finished, tmp_path, capsys):
     out = shutil.copytree(finished, tmp_path / "run")
     assert int(table(out / "unbiased-1-evaporation.csv")[10]["molecules"]) < 13
@@ -109,12 +121,13 @@ def test_the_hold_is_half_k_n_rmsd_squared(platform):
     assert context.getState(energy=True).getPotentialEnergy()._value == pytest.approx(1000 * distance**2, rel=1e-3)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_the_hold_ends_with_the_equilibration_and_a_wall_keeps_the_vapour(benzene, tmp_path):
     cluster = openmm_kb.cut_crystallite("benzene", benzene, 4)
     result = openmm_kb.run_cluster(
-        cluster.topology, cluster.system, cluster.positions, None, temperature=1200, length=3, equilibration=2,
+        cluster.topology, cluster.system, cluster.positions, None, temperature=1200, duration=3, equilibration=2,
         timestep=0.002, frame_time=0.2, hold=True, evaporation="wall", evaporation_radius=0.8, replicas=2, out=tmp_path,
-        seed=1, workers=1, platform="Reference", progress=False,
+        seed=1, workers=ThreadPoolExecutor(1), platform="Reference", progress=False,
     )  # fmt: skip
     molecules = find_molecules(cluster.system)
     start = np.load(tmp_path / "parts" / "start-1" / f"{1000:012d}.npz")["positions"]
@@ -126,6 +139,7 @@ def test_the_hold_ends_with_the_equilibration_and_a_wall_keeps_the_vapour(benzen
     assert not result.biased and result.unbiased[0].evaporation is None and "difference" not in str(result)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_droplet_from_ones_own_liquid_in_a_cube_with_a_table_of_coefficients(data, benzene, tmp_path):
     topology, _, positions = openmm_kb.build_crystal("benzene", benzene, cutoff=0.6)
     with open(tmp_path / "liquid.pdb", "w") as file:
@@ -140,7 +154,7 @@ def test_a_droplet_from_ones_own_liquid_in_a_cube_with_a_table_of_coefficients(d
     assert not cli(
         benzene, "--liquid", tmp_path / "liquid.pdb", "--count", 5, "--solvent", solvent, "--solvent-side", 2.7,
         "--clp", tmp_path / "clp.csv", "--cutoff", 1.2, "--window", "none", -0.2, "--no-unbiased", "--temperature", 300,
-        "--liquid-equilibration", 0, "--equilibration", 0.03, "--length", 0.04, "--frame-time", 0.01,
+        "--liquid-equilibration", 0, "--equilibration", 0.03, "--duration", 0.04, "--frame-time", 0.01,
         "--platform", "CPU", "--out", out,
     )  # fmt: skip
     assert CLP_FORCE_NAME in (out / "system.xml").read_text()
@@ -168,7 +182,7 @@ def test_a_droplet_from_ones_own_liquid_in_a_cube_with_a_table_of_coefficients(d
         ("--count 50 --no-unbiased", "window"),
         ("--count 50 --evaporation boil", "tether, remove"),
         ("--count 50 --evaporation-factor 1.5", "below 1"),
-        ("--count 50 --length 1", "frames"),
+        ("--count 50 --duration 1", "frames"),
         ("--crystal benzene --face 111", "001=1.2"),
         ("--crystal benzene --face 111=1 --wulff 111=1", "not both"),
         ("--crystal benzene --count 13 --evaporation-radius 0.4", "inside the cluster"),
@@ -185,4 +199,4 @@ def test_a_system_that_would_be_stored_as_a_pickle_is_refused(benzene):
     cluster = openmm_kb.cut_crystallite("benzene", benzene, 4)
     tuned = openmm_kb.with_molecular_cutoff(cluster.system)
     with pytest.raises(openmm_kb.InputError, match="PythonForce"):
-        openmm_kb.run_cluster(cluster.topology, tuned, cluster.positions, None, temperature=300, length=5)
+        openmm_kb.run_cluster(cluster.topology, tuned, cluster.positions, None, temperature=300, duration=5)
