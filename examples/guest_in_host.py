@@ -18,6 +18,7 @@ from openmm import app, unit
 
 import openmm_kb
 from openmm_kb.builders.files import read_files
+from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.species import select_atoms
 from openmm_kb.runs.progress import Progress
 from openmm_kb.sampling.minimize import minimize
@@ -33,8 +34,8 @@ parser.add_argument("--system", type=Path, help="a serialized System, in place o
 parser.add_argument("--guest", default="MEO", help="a residue name or an mdtraj selection")
 parser.add_argument("--host", help="the same; by default all other atoms")
 parser.add_argument("--temperature", type=float, default=300, help="K")
-parser.add_argument("--length", type=float, default=150, help="ps; the first tenth is left out of the means")
-parser.add_argument("--platform", default="CPU")
+parser.add_argument("--duration", type=float, default=150, help="ps; the first tenth is left out of the means")
+parser.add_argument("--platform", help="by default a GPU if there is one")
 parser.add_argument("--seed", type=int, default=1)
 parser.add_argument("--quick", action="store_true", help="a tiny run, only to see that it works")
 options = parser.parse_args()
@@ -94,14 +95,14 @@ def main() -> None:
 
     integrator = openmm.LangevinMiddleIntegrator(options.temperature, 0.5, TIMESTEP)
     integrator.setRandomNumberSeed(options.seed)
-    simulation = app.Simulation(topology, system, integrator, openmm.Platform.getPlatformByName(options.platform))
+    simulation = app.Simulation(topology, system, integrator, choose_platform(options.platform))
     simulation.context.setPositions(positions)
     simulation.context.computeVirtualSites()
     minimize(simulation.context, 5 if options.quick else 200)
     simulation.context.setVelocitiesToTemperature(options.temperature, options.seed)
 
     options.out.mkdir(parents=True, exist_ok=True)
-    interval, reports = (5, 6) if options.quick else (INTERVAL, max(4, round(options.length / TIMESTEP / INTERVAL)))
+    interval, reports = (5, 6) if options.quick else (INTERVAL, max(4, round(options.duration / TIMESTEP / INTERVAL)))
     table = options.out / "energies.csv"
     simulation.reporters.append(openmm_kb.DecompositionReporter(table, interval, {"guest": guest, "host": host}))
     path, mean_positions = [], 0.0

@@ -110,6 +110,16 @@ def _column_name(cell: str) -> str:
     return row._replace(term=row.term.lower()).name if known else cell
 
 
+def _number(cell: str, column: str, row: int) -> float:
+    """Text in a column that is not one of ours, such as a user's notes, is NaN."""
+    try:
+        return float(cell or "nan")
+    except ValueError:
+        if column in _FIRST or Row.named(column).species:
+            raise ValueError(f"{column} in row {row} is {cell!r}; save it as a plain number") from None
+        return math.nan
+
+
 def read_decomposition(file: FilePath) -> DecompositionSeries:
     """The table that `DecompositionReporter` or `trajectory_decomposition` wrote."""
     lines = read_text(file, LIMIT_MB).split("\n")
@@ -120,7 +130,8 @@ def read_decomposition(file: FilePath) -> DecompositionSeries:
         text = "\n".join([separator.join(keys), *lines[start + 1 :]])
         kept = {name: key for name, key in zip(names, keys, strict=True) if name not in ("", "format_version")}
         rows = logged_rows(text, ["step"], VERSION, whole=["step"])
-        series = from_rows(list(kept), ([row.get(key, "") for key in kept.values()] for row in rows))
+        numbers = ([_number(row.get(key, ""), name, k) for name, key in kept.items()] for k, row in enumerate(rows, 1))
+        series = from_rows(list(kept), numbers)
     except (ValueError, csv.Error) as error:
         raise InputError(f"cannot read {file} as a table of energies by species: {error}") from None
     if len(back := np.flatnonzero(np.diff(series["step"]) <= 0)):

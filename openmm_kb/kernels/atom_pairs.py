@@ -10,7 +10,7 @@ from scipy import sparse
 from openmm_kb.core.units import Floats, Ints
 from openmm_kb.kernels.compile import kernel
 
-_PIECE = 20_000  # pairs
+_PIECE = 80_000  # pairs; with fewer, threads wait for the interpreter
 _REACH = 2  # cells to a cutoff
 
 

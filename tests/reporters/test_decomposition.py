@@ -76,6 +76,9 @@ def test_appending_and_a_changed_system(tmp_path):
     saved = f"My run\n{header.replace(',', ';').replace('lj', 'LJ')}\n\n{rows.replace(',', ';').replace('.', ',')}"
     file.write_text(saved, encoding="utf-16")
     np.testing.assert_array_equal(read_decomposition(file)["lj[a|other]"][:4], series.between(*species, "other").lj)
+    file.write_text("step,time_ps,total,format_version,note\n1,2,3,1,checked\n2,3,n/a,1,\n")
+    with pytest.raises(InputError, match="total in row 2 is 'n/a'"):
+        read_decomposition(file)
     file.write_text("a,b\n1,2\n")
     with pytest.raises(InputError, match="no row of names"):
         read_decomposition(file)
