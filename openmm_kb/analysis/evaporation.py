@@ -87,6 +87,8 @@ def read_rows(file: FilePath) -> list[Row]:
     try:
         for cells in logged_rows(text, COLUMNS, VERSION, whole=("step", "molecules", "evaporated")):
             row = {**cells, **{name: float(cells[name]) for name in _NUMBERS}}
+            if not all(math.isfinite(row[name]) for name in _NUMBERS if name != "temperature_k"):
+                raise ValueError(f"the row of step {cells['step']} holds NaN or infinity")
             while rows and rows[-1]["step"] >= row["step"]:
                 rows.pop()
             rows.append(row)

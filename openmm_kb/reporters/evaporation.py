@@ -102,6 +102,7 @@ class EvaporationReporter(IntervalReporter):
         state, positions, velocities = self._read(simulation)
         centres, members = molecules.centres(positions), main_cluster(molecules, positions)
         distances = lengths(centres - centre_of(molecules, centres, members))
+        self._shapes = positions - centres[molecules.of_atom]
         self._spacing = _SPACING + 2 * extent(molecules, positions, centres)
 
         earlier = self._rows or self._stored_rows()
@@ -168,6 +169,8 @@ class EvaporationReporter(IntervalReporter):
         new, none = outside & ~self._tethered, np.zeros_like(outside)
         if self._remove:
             self._present &= ~outside
+            atoms = outside[molecules.of_atom]
+            self._shapes[atoms] = positions[atoms] - centres[molecules.of_atom[atoms]]
         elif outside.any():
             self._tethered |= outside
             positions = pull_back(molecules, positions, outside, centre, self._factor, self._clearance)
@@ -176,7 +179,8 @@ class EvaporationReporter(IntervalReporter):
             slots = np.column_stack(np.unravel_index(np.arange(len(molecules)), (side,) * 3)) * self._spacing
             gone = ~self._present[molecules.of_atom]
             slots[:, 0] += self._limit + PARKED
-            positions[gone] += (centre + slots - centres)[molecules.of_atom[gone]]
+            # Always the same shape: stopping a vibration again and again from where it stands can pump it up.
+            positions[gone] = (centre + slots)[molecules.of_atom[gone]] + self._shapes[gone]
             velocities[gone] = 0
             context.setVelocities(velocities)
         if outside.any() or not self._present.all():

@@ -255,6 +255,17 @@ def test_refusals(tmp_path):
         ideal([[0.2, 0, 0], [-0.2, 0, 0]], [[1, 0, 0], [-1, 0, 0]], kb.EvaporationReporter(None, 50)).step(50)
 
 
+def test_a_parked_molecule_does_not_heat_up():
+    """At this frequency, only zeroing leapfrog's velocities every three steps would add 11 % to the amplitude."""
+    system, bond = beads(29, epsilon=0)[1], openmm.HarmonicBondForce()
+    bond.addBond(27, 28, 0.15, 2 * 20 / 0.1**2 * (1 - np.cos(np.pi / 3.5)))
+    system.addForce(bond)
+    simulation = simulation_of(system, np.vstack([CUBE, [[3, 0, 0], [3.16, 0, 0]]]), openmm.VerletIntegrator(0.1))
+    simulation.reporters.append(kb.EvaporationReporter(None, 3, mode="remove", radius=2.0))
+    simulation.step(60)
+    assert np.linalg.norm(np.diff(read(simulation)[0][27:], axis=0)) == pytest.approx(0.16)
+
+
 def test_a_restrained_molecule_is_not_removed_silently():
     free = leaking()
     system, spring = copy.deepcopy(free.system), openmm.CustomExternalForce("0.01*x^2")
