@@ -38,7 +38,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("molecules", type=Path)
     parser.add_argument("out", type=Path)
-    parser.add_argument("--target-error", type=float, default=0.2, help="in kcal/mol")
+    parser.add_argument("--target-error", type=float, default=0.17, help="in kcal/mol")
     parser.add_argument("--only", choices=FREESOLV)
     options = parser.parse_args()
     for name in [options.only] if options.only else FREESOLV:

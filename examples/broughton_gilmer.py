@@ -68,7 +68,7 @@ def main() -> None:
     )
     print(f"T* = 0.1: {reduced(result.gamma)} (published: 2.095 ± 0.007)")
     print(f"By MBAR: {reduced(result.mbar)}; hysteresis {reduced(result.hysteresis)}")
-    kb.plot_integrands(result, options.out / "integrands.png")
+    result.plot(options.out / "integrands.png")
 
 
 if __name__ == "__main__":

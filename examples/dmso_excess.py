@@ -47,7 +47,6 @@ def main() -> None:
                 options.molecule, options.molecule, mixing=mixing, soft_core=soft_core, out=out, seed=seed, **settings
             )
         print(f"{results[name]}\n", flush=True)
-    kb.plot_running_integrals(results, options.out / "running-integrals.png")
     kb.plot_integrands(results, options.out / "integrands.png")
 
 

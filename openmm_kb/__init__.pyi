@@ -44,14 +44,12 @@ from .forces.ghost import ghost_system as ghost_system
 from .forces.mixing import mixing_rule as mixing_rule
 from .forces.molecular_cutoff import with_molecular_cutoff as with_molecular_cutoff
 from .forces.soft_core import SoftCore as SoftCore
-from .forces.solutes import MixedSystem as MixedSystem
 from .forces.solutes import mix_solutes as mix_solutes
 from .forces.wall import with_wall as with_wall
 from .forces.wolf import Wolf as Wolf
 from .forces.wolf_system import with_wolf as with_wolf
 from .plots.committors import plot_committors as plot_committors
 from .plots.integrands import plot_integrands as plot_integrands
-from .plots.integrands import plot_running_integrals as plot_running_integrals
 from .reporters.aggregates import AggregateReporter as AggregateReporter
 from .reporters.clp import CLPReporter as CLPReporter
 from .reporters.decomposition import DecompositionReporter as DecompositionReporter
@@ -81,7 +79,6 @@ from .sampling.run_cluster import run_cluster as run_cluster
 from .sampling.shooting import shoot as shoot
 from .sampling.solute_mixing import mixing_free_energy as mixing_free_energy
 from .sampling.solvation import solvation_free_energy as solvation_free_energy
-from .sampling.solvation_report import SolvationEnergy as SolvationEnergy
 from .sampling.spectral_shifts import spectral_shifts as spectral_shifts
 from .sampling.surface_energy import static_surface_energy as static_surface_energy
 from .sampling.surface_energy import surface_free_energy as surface_free_energy

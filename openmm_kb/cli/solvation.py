@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from openmm_kb.cli.options import ForceFields, Platform, Quiet, Scheduler, Seed, WorkerCount
+from openmm_kb.cli.options import ForceFields, Platform, Quiet, Scheduler, Seed, WorkerCount, workers_or_scheduler
 from openmm_kb.cli.surface import RULES
 from openmm_kb.core.errors import InputError
 
@@ -59,8 +59,7 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """The free energy of solvation of one molecule, with its integrand and running integral."""
-    if scheduler is not None and workers is not None:
-        raise InputError("give --workers or --scheduler, not both: a cluster has its own workers")
+    pool = workers_or_scheduler(workers, scheduler)
     if forcefield and not any(map(_is_pdb, (molecule, solvent, relative_to))):
         raise InputError("--forcefield is for molecules in PDB files, and there is none; leave it out")
     if out is None:
@@ -89,7 +88,7 @@ def command(
         interval=interval,
         timestep=timestep,
         seed=seed,
-        workers=scheduler or workers,
+        workers=pool,
         platform=platform,
         progress=not quiet,
     )

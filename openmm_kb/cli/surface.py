@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from openmm_kb.cli.options import Platform, Quiet, Scheduler, Seed, WorkerCount
+from openmm_kb.cli.options import Platform, Quiet, Scheduler, Seed, WorkerCount, workers_or_scheduler
 from openmm_kb.core.errors import InputError
 
 RULES = "linear, nonlinear[:K], trigonometric, error-function[:ALPHA²] or polynomial[:K]"
@@ -47,7 +47,7 @@ def command(
     static: Annotated[bool, Option("--static", help="Only list the cuts with their static energies.")] = False,
     target_error: Annotated[float | None, Option(help="Sample until each γ has this error, in mJ/m².")] = None,
     block: Annotated[str | None, Option(help="The CIF's data block. [default: the first structure]")] = None,
-    pressure: Annotated[float, Option(help="In bar.")] = 1.0,
+    pressure: Annotated[float, Option(help="In bar.")] = 1.01325,
     cell_duration: Annotated[float, Option(help="ps at constant pressure; 0 keeps the file's cell.")] = 150.0,
     thickness: Annotated[float | None, Option(help="Least slab thickness in nm. [default: 2 cutoffs + 0.4]")] = None,
     n: Annotated[int, Option(help="The power of λ that scales the interactions across the cut.")] = 4,
@@ -71,8 +71,7 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Surface free energies of a crystal's faces by cleaving, and its Wulff shape."""
-    if scheduler is not None and workers is not None:
-        raise InputError("give --workers or --scheduler, not both: a cluster has its own workers")
+    pool = workers_or_scheduler(workers, scheduler)
     if not static and (temperature is None or out is None):
         raise InputError("give --temperature and --out, or --static for the instant estimate")
 
@@ -111,7 +110,7 @@ def command(
         timestep=timestep,
         constraints=constraints,
         seed=seed,
-        workers=scheduler or workers,
+        workers=pool,
         platform=platform,
         progress=not quiet,
         **potential,

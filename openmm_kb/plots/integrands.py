@@ -45,41 +45,31 @@ def _tame(axes: Any, values: Any) -> None:
         axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(usual)), linscale=4)
 
 
-def _integrals(results: Any) -> dict[Any, Integral]:
-    named = results if isinstance(results, Mapping) else {"": results}
-    found = {
-        name: each for name, result in named.items() if isinstance(each := getattr(result, "integral", 0), Integral)
-    }
-    if not found:
-        raise InputError("there is no integrand to plot; give a finished free energy, or a mapping of them")
-    return found
-
-
-def plot_running_integrals(results: Any, file: FilePath | None = None) -> Figure:
-    """The integral from λ to 1, with its standard error; a curve for each result of a mapping by name.
-
-    A curve that has not levelled off at λ = 0 shows a mixing rule that does not converge there.
-    """
-    found = _integrals(results)
-    figure, axes = new_figure()
+def _draw_running(axes: Any, found: Mapping[Any, Integral]) -> None:
     for name, each in found.items():
         values, errors = each.total.running, each.total.running_errors
         (line,) = axes.plot(each.windows, values, ".-", linewidth=1, label=literal(name))
         axes.fill_between(each.windows, values - errors, values + errors, color=line.get_color(), alpha=0.2, lw=0)
     _tame(axes, np.concatenate([each.total.running for each in found.values()]))
-    axes.set(xlabel=literal(each.parameter), ylabel=f"Integral from {each.parameter} to 1 ({each.total.integral.unit})")
-    if any(found):
+    label = f"Integral from {each.parameter} to 1 ({each.total.integral.unit})"
+    axes.set(xlabel=literal(each.parameter), ylabel=literal(label), title="Running integral")
+    if len(found) > 1:
         axes.legend(frameon=False, fontsize="small")
-    return finish(figure, file)
 
 
 def plot_integrands(results: Any, file: FilePath | None = None) -> Figure:
-    """The total integrand, its components and its two sweeps; a panel for each result of a mapping by name."""
-    found = _integrals(results)
-    columns = min(3, len(found))
-    figure, grid = new_figure(-(-len(found) // columns), columns, squeeze=False)
+    """Compare free energies, given by name: a panel for each one's integrands, then all their running integrals."""
+    named = results if isinstance(results, Mapping) else {"": results}
+    found = {
+        name: each for name, result in named.items() if isinstance(each := getattr(result, "integral", 0), Integral)
+    }
+    if not found:
+        raise InputError("there is no integrand to plot; give finished free energies, in a mapping by name")
+    columns = min(3, len(found) + 1)
+    figure, grid = new_figure(len(found) // columns + 1, columns, squeeze=False)
     for axes, (name, integral) in zip(grid.flat, found.items(), strict=False):
         _draw(axes, integral, str(name))
     for axes in grid.flat[len(found) :]:
         axes.remove()
+    _draw_running(figure.add_subplot(grid[0, 0].get_gridspec()[-1, len(found) % columns :]), found)
     return finish(figure, file)

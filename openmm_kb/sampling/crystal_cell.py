@@ -177,7 +177,7 @@ def equilibrate_crystal(
     molecules: MoleculeSources,
     *,
     temperature: Scalar,
-    pressure: Scalar = 1.0,
+    pressure: Scalar = 1.01325,
     duration: Scalar = 150.0,
     repeats: Sequence[int] | None = None,
     timestep: Scalar | None = None,

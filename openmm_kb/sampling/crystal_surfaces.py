@@ -141,7 +141,7 @@ def crystal_surfaces(
     temperature: Scalar,
     out: FilePath | None = None,
     target_error: float | None = None,
-    pressure: Scalar = 1.0,
+    pressure: Scalar = 1.01325,
     cell_duration: Scalar = 150.0,
     repeats: Sequence[int] | None = None,
     thickness: Scalar | None = None,

@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 from openmm_kb.analysis.integration import Integral
 from openmm_kb.analysis.window_samples import WindowSamples
 from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.text import FilePath
 from openmm_kb.forces.solute_path import SolutePath
-from openmm_kb.plots.integrands import plot_integrands, plot_running_integrals
+from openmm_kb.plots.integrands import plot_integrands
 from openmm_kb.runs.directory import FORMAT
 from openmm_kb.runs.files import Folder
 from openmm_kb.sampling.window_report import integrand_table, plain
@@ -56,6 +57,10 @@ class SolvationEnergy:
         lines = [f"{name:<23}{value}" for name, value in rows.items()]
         return "\n".join([self.title, *lines, *(f"Warning: {problem}" for problem in self.problems)])
 
+    def plot(self, file: FilePath | None = None) -> Any:
+        """A matplotlib Figure of the integrands and the running integral, saved if a file is named."""
+        return plot_integrands(self, file)
+
 
 def _less(first: Estimate, second: Estimate) -> Estimate:
     return replace(first, value=first.value - second.value, error=math.hypot(first.error, second.error))
@@ -80,7 +85,7 @@ def solvation_result(legs: list[Leg], title: str, problems: tuple[str, ...]) -> 
 
 
 def write_report(result: SolvationEnergy, folder: Folder) -> None:
-    """summary.txt, result.json, the integrands as tables, and two plots."""
+    """summary.txt, result.json, the integrands as tables, and a plot."""
     folder.write_text("summary.txt", f"{result}\n")
     summary = {name: plain(getattr(result, name)) for name in _ESTIMATES}
     parts = {name: plain(part.integral) for name, part in result.integral.components.items()}
@@ -90,6 +95,5 @@ def write_report(result: SolvationEnergy, folder: Folder) -> None:
             names = [name.lower().replace("lennard-jones", "lj").replace(" of ", "_") for name in found.components]
             running = {"running_kJ_mol": found.total.running, "running_error": found.total.running_errors}
             folder.write_text(file, integrand_table(found, names, "kJ_mol", running))
-    for file, plot in (("integrand.png", plot_integrands), ("running-integral.png", plot_running_integrals)):
-        with folder.writing(file) as path:
-            plot(result, path)
+    with folder.writing("integrands.png") as path:
+        result.plot(path)

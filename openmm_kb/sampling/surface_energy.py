@@ -71,6 +71,12 @@ class SurfaceEnergy:
         lines = [f"{name:<17}{value}" for name, value in rows.items()]
         return "\n".join(lines + [f"Warning: {problem}" for problem in self.problems])
 
+    def plot(self, file: FilePath | None = None) -> Any:
+        """A matplotlib Figure of the integrands and the running integral, saved if a file is named."""
+        from openmm_kb.plots.integrands import plot_integrands
+
+        return plot_integrands(self, file)
+
 
 def _checked(cleaved: CleavedSystem) -> CleavedSystem:
     if not isinstance(cleaved, CleavedSystem):

@@ -12,6 +12,7 @@ from openmm_kb.builders.cuts import Cut
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.estimate import Estimate
 from openmm_kb.core.tables import aligned_text, csv_text
+from openmm_kb.core.text import FilePath
 from openmm_kb.plots.integrands import plot_integrands
 from openmm_kb.runs.directory import FORMAT
 from openmm_kb.runs.files import Folder
@@ -72,9 +73,9 @@ class CrystalSurfaces(Mapping[str, SurfaceEnergy]):
         parts = [str(self.equilibrium or ""), f"{heading}\n{aligned_text(rows)}", "\n".join(remarks)]
         return "\n\n".join(filter(None, parts))
 
-    def plot(self) -> Any:
-        """A matplotlib Figure of each face's integrands."""
-        return plot_integrands({name: each for name, each in self.items() if each.integral})
+    def plot(self, file: FilePath | None = None) -> Any:
+        """A matplotlib Figure of each face's integrands, saved if a file is named."""
+        return plot_integrands({name: each for name, each in self.items() if each.integral}, file)
 
 
 def write_report(result: CrystalSurfaces, folder: Folder) -> None:
@@ -93,7 +94,7 @@ def write_report(result: CrystalSurfaces, folder: Folder) -> None:
     folder.write_text("surfaces.csv", csv_text(rows))
     folder.write_text("summary.txt", f"{result}\n")
     with folder.writing("integrands.png") as path:
-        result.plot().savefig(path)
+        result.plot(path)
     if result.shape:
         with folder.writing("shape.png") as path:
             result.shape.plot().savefig(path)

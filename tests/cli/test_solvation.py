@@ -36,7 +36,7 @@ def test_from_files_to_a_result(data, tmp_path, monkeypatch, capsys):
     stored = json.loads((folder / "result.json").read_text())
     assert f"{kb.Estimate(**stored['free_energy'])}" in text
     assert sum(part["value"] for part in stored["components"].values()) == pytest.approx(stored["free_energy"]["value"])
-    assert all((folder / name).stat().st_size > 10_000 for name in ("integrand.png", "running-integral.png"))
+    assert (folder / "integrands.png").read_bytes().startswith(b"\x89PNG")
 
     (mixed,) = seen
     masses = particle_masses(mixed.system)

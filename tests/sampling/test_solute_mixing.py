@@ -98,7 +98,7 @@ def test_linear_mixing_is_said_to_diverge(unplotted):
     with pytest.warns(kb.KBWarning, match="diverge at λ = 0"):
         result = sampled(mixed, windows=3, timestep=0.002, duration=4, interval=50)
     assert "diverge" in str(result) and result.integral.total.means[0] > 100 * abs(coupling(*B))
-    assert kb.plot_running_integrals(result).axes[0].lines[0].get_ydata()[0] == result.free_energy.value
+    assert result.plot().axes[1].lines[0].get_ydata()[0] == result.free_energy.value
 
 
 @pytest.fixture(scope="module")

@@ -48,7 +48,7 @@ def test_gamma_and_its_parts_match_quadrature(backend, mixing, tmp_path):
     with (folder / "integrand.csv").open() as file:
         column = [float(row["total_mJ_m2"]) for row in csv.DictReader(file)]
     assert column == pytest.approx(result.integral.total.means)
-    axes = kb.plot_integrands(result).axes[0]
+    axes = result.plot().axes[0]
     drawn = {each.get_label(): each.lines[0].get_ydata().tolist() for each in axes.containers}
     assert drawn["Total"] == pytest.approx(column) and list(drawn) == ["Lennard-Jones", "Coulomb", "Total"]
 
