@@ -28,6 +28,7 @@ class ClusterRun:
     structure: Structure
     aggregates: AggregateSeries
     evaporation: Evaporation | None  # where molecules were tethered or removed
+    _temperatures: Mapping[str, Estimate]
 
     def _means(self) -> Mapping[str, Estimate]:
         means = {name: self.structure.mean(name) for name in _OF_STRUCTURE}
@@ -37,7 +38,7 @@ class ClusterRun:
         means |= {f"rotation time {axis}": time for axis, time in self.structure.rotation_times.items()}
         if self.evaporation is not None:
             means |= {"evaporation_rate": self.evaporation.rate, "evaporation_flux": self.evaporation.flux}
-        return means
+        return means | dict(self._temperatures)
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +56,9 @@ class ClusterRuns:
 
     def _rows(self) -> Iterator[tuple[str, tuple[Estimate, ...]]]:
         tables = [[run._means() for run in runs] for runs in self._arms().values()]
-        for name in tables[0][0]:
-            arms = [[means.get(name, Estimate(math.nan, math.nan)) for means in replicas] for replicas in tables]
+        units = {name: mean.unit for replicas in tables for means in replicas for name, mean in means.items()}
+        for name, unit in units.items():
+            arms = [[means.get(name, Estimate(math.nan, math.nan, unit)) for means in replicas] for replicas in tables]
             yield name, paired_means(*arms) if len(arms) == 2 else (replica_mean(arms[0]),)
 
     def _labelled_rows(self) -> list[tuple[str, tuple[Estimate, ...]]]:

@@ -4,16 +4,19 @@ import tempfile
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mdtraj.formats import TRRTrajectoryFile
 
 from openmm_kb.analysis.aggregate_series import read_aggregates
 from openmm_kb.analysis.aggregates import AggregateFrame, Aggregates
 from openmm_kb.analysis.bias_comparison import DISCARD
 from openmm_kb.analysis.cluster_runs import ClusterRun, ClusterRuns
-from openmm_kb.analysis.evaporation import read_evaporation
+from openmm_kb.analysis.evaporation import Evaporation, read_evaporation
 from openmm_kb.analysis.structure import MOST_MOLECULES, StructureAnalysis
+from openmm_kb.analysis.timeseries import mean_estimate
+from openmm_kb.core.estimate import Estimate
 from openmm_kb.core.removed import as_removed, present_in
-from openmm_kb.core.units import Floats
+from openmm_kb.core.units import BOLTZMANN, Floats
 from openmm_kb.plots.aggregates import plot_pairs
 from openmm_kb.runs.progress import Progress
 from openmm_kb.sampling.cluster_segments import ClusterSegment
@@ -37,7 +40,26 @@ def structure_options(segment: ClusterSegment, aggregates: Aggregates, box: Floa
     return options
 
 
-def _analysed(runs: Replicas, name: str, segment: ClusterSegment, options: dict[str, Any]) -> ClusterRun:
+def _translation(runs: Replicas, name: str, aggregates: Aggregates, gone: Evaporation | None) -> dict[str, Estimate]:
+    """The temperature of each group's centres of mass, apart from its drift, at the ends of the later segments."""
+    molecules, solute = aggregates._molecules, aggregates._solute
+    tethered, removed = (as_removed(molecules, getattr(gone, kind, [])) for kind in ("tethered", "removed"))
+    groups = {"species": solute & ~tethered, "solvent": ~solute & ~tethered, "tethered": tethered}
+    states = (runs.run.read_arrays(part, ["step", "velocities"]) for part in runs.parts(name))
+    speeds = np.array([molecules.centres(s["velocities"]) for s in states if s["step"] > DISCARD * runs.steps])
+    means = {}
+    for label, group in groups.items():
+        masses, own = molecules.masses[group & ~removed], speeds[:, group & ~removed]
+        if len(masses) > 1:
+            own = own - (masses @ own / masses.sum())[:, None]
+            values = (own**2).sum(axis=2) @ masses / (3 * (len(masses) - 1) * BOLTZMANN)
+            means[f"translation of {label}"] = mean_estimate(values, "K")
+    return means
+
+
+def _analysed(
+    runs: Replicas, name: str, segment: ClusterSegment, aggregates: Aggregates, options: dict[str, Any]
+) -> ClusterRun:
     run, protocol = runs.run, runs.protocol
     periodic = segment.system.usesPeriodicBoundaryConditions()
     runs.join_trajectory(name, periodic)
@@ -61,7 +83,8 @@ def _analysed(runs: Replicas, name: str, segment: ClusterSegment, options: dict[
         for file in results.iterdir():  # a longer run's results replace a shorter one's
             with run.writing(f"{name}/{file.name}") as path:
                 path.write_bytes(file.read_bytes())
-    return ClusterRun(structure, read_aggregates(run.path / f"{name}-aggregates.csv"), evaporation)
+    series = read_aggregates(run.path / f"{name}-aggregates.csv")
+    return ClusterRun(structure, series, evaporation, _translation(runs, name, aggregates, evaporation))
 
 
 def _last_frame(runs: Replicas, arm: str, first: ClusterRun, aggregates: Aggregates, periodic: bool) -> AggregateFrame:
@@ -79,7 +102,7 @@ def collect(
     with Progress("Analysing the runs", len(runs.arms) * len(runs.names["start"]), show=progress) as bar:
         for arm in runs.arms:
             for name in runs.names[arm]:
-                found[arm].append(_analysed(runs, name, segment, options))
+                found[arm].append(_analysed(runs, name, segment, aggregates, options))
                 bar.advance()
     if "biased" in runs.arms:
         runs.join_bias_logs()

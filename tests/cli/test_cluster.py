@@ -86,7 +86,11 @@ def test_tables_agree_with_the_trajectory(finished, arm):
         assert (finished / name).read_bytes().startswith(b"\x89PNG")
 
     last = np.load(finished / "parts" / f"{arm}-1" / f"{750:012d}.npz")
-    momenta = find_molecules(stored_system(finished)).atom_masses[:, None] * last["velocities"]
+    molecules, kept = find_molecules(stored_system(finished)), present[-1]
+    ends = [np.load(finished / "parts" / f"{arm}-1" / f"{step:012d}.npz")["velocities"] for step in (500, 750)]
+    variance = np.mean([molecules.centres(v)[kept].var(axis=0, ddof=1) for v in ends])
+    assert float(summary["translation of species (K)"][arm]) == pytest.approx(78.11 * variance / 0.0083145, rel=1e-3)
+    momenta = molecules.atom_masses[:, None] * last["velocities"]
     np.testing.assert_allclose([momenta.sum(axis=0), np.cross(last["positions"], momenta).sum(axis=0)], 0, atol=1e-8)
 
 
