@@ -33,7 +33,7 @@ def test_from_files_to_a_result(data, tmp_path, monkeypatch, capsys):
     assert code == 0, errors
     assert "methanol.prmtop in 50 molecules of TIP3P water, relative to chloroform.top, at 298.15 K" in text
     folder = tmp_path / "methanol-from-chloroform-in-water"
-    stored = json.loads((folder / "result.json").read_text())
+    stored = json.loads((folder / "result.json").read_bytes())
     assert f"{kb.Estimate(**stored['free_energy'])}" in text
     assert sum(part["value"] for part in stored["components"].values()) == pytest.approx(stored["free_energy"]["value"])
     assert (folder / "integrands.png").read_bytes().startswith(b"\x89PNG")

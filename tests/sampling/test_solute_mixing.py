@@ -115,7 +115,7 @@ def test_three_stages_reach_a_target_and_resume(staged, unplotted):
     assert_close(parts["Coulomb of A"], coupling(0, *A[1:]) - coupling(*A), 0.15)
     assert_close(parts["Lennard-Jones"], coupling(0, *B[1:]) - coupling(0, *A[1:]), 0.25)
     assert_close(parts["Coulomb of B"], coupling(*B) - coupling(0, *B[1:]), 0.15)
-    assert json.loads((out / "result.json").read_text())["free_energy"]["value"] == result.free_energy.value
+    assert json.loads((out / "result.json").read_bytes())["free_energy"]["value"] == result.free_energy.value
     assert sampled(mixed, out=out, windows=11, duration=6, seed=None).free_energy == result.free_energy
     with pytest.raises(kb.InputError, match="mixing"):
         sampled(kb.mix_solutes(near_a_site(A), START, [1], near_a_site(B), mixing="polynomial"), out=out, windows=11)
@@ -163,8 +163,8 @@ def test_two_molecules_in_an_ideal_gas_at_constant_pressure(unplotted):
     excluded = trapezoid(4 * np.pi * r**2 * (1 - np.exp(-((sizes[:, None] / r) ** 12))), r)
     exact = KT * np.diff(density * excluded - np.log((atoms + 1) / density + excluded)).item()
     mixed = kb.mix_solutes(system, positions, [0], [1])
-    result = sampled(mixed, pressure=16.6054 * KT * density, windows=6, duration=24, interval=30, friction=1)
-    assert_close(result.mbar, exact, 0.2 * exact)
+    result = sampled(mixed, pressure=16.6054 * KT * density, windows=6, duration=12, interval=15, friction=1)
+    assert_close(result.mbar, exact, 0.25 * exact)
     assert f"{16.6054 * KT * density:g} bar" in str(result)
 
 

@@ -44,7 +44,7 @@ def test_gamma_and_its_parts_match_quadrature(backend, mixing, tmp_path):
     assert abs(static - result.gamma.value) > 4 * result.gamma.error  # so the dynamics matter here
 
     folder = tmp_path / "windows" / "surface"
-    assert json.loads((folder / "result.json").read_text())["gamma"]["value"] == result.gamma.value
+    assert json.loads((folder / "result.json").read_bytes())["gamma"]["value"] == result.gamma.value
     with (folder / "integrand.csv").open() as file:
         column = [float(row["total_mJ_m2"]) for row in csv.DictReader(file)]
     assert column == pytest.approx(result.integral.total.means)
