@@ -2,7 +2,6 @@
 
 import csv
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -13,9 +12,9 @@ from scipy import sparse
 
 from openmm_kb.analysis.aggregates import COLUMNS, AggregateFrame
 from openmm_kb.analysis.timeseries import mean_estimate
-from openmm_kb.core.errors import InputError, KBWarning
+from openmm_kb.core.errors import InputError
 from openmm_kb.core.estimate import Estimate
-from openmm_kb.core.tables import CsvLog, logged_rows
+from openmm_kb.core.tables import CsvLog, logged_rows, warn_of_repeats
 from openmm_kb.core.text import FilePath, read_text
 from openmm_kb.core.units import Floats
 
@@ -102,9 +101,7 @@ def read_aggregates(file: FilePath) -> AggregateSeries:
         series = from_rows(logged_rows(text, ("cluster_sizes", *_NUMBERS), VERSION, whole=_COUNTS))
     except (ValueError, csv.Error) as error:
         raise InputError(f"cannot read {file} as a table of aggregates: {error}") from None
-    if len(back := np.flatnonzero(np.diff(series["step"]) <= 0)):
-        message = f"the steps in {file} go back after row {back[0] + 1}, as on a restart from an earlier checkpoint"
-        warnings.warn(f"{message}; delete the rows that were run again, or they count twice", KBWarning, stacklevel=2)
+    warn_of_repeats(file, series["step"])
     return series
 
 

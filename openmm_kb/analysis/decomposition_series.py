@@ -2,7 +2,6 @@
 
 import csv
 import math
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from types import MappingProxyType
@@ -13,9 +12,9 @@ import numpy as np
 from openmm_kb.analysis.species_energies import Interaction, Row, SpeciesEnergies, rows_between
 from openmm_kb.analysis.species_temperatures import PARTS, Temperature
 from openmm_kb.analysis.timeseries import mean_estimate
-from openmm_kb.core.errors import InputError, KBWarning
+from openmm_kb.core.errors import InputError
 from openmm_kb.core.estimate import Estimate
-from openmm_kb.core.tables import CsvLog, logged_rows
+from openmm_kb.core.tables import CsvLog, logged_rows, warn_of_repeats
 from openmm_kb.core.text import FilePath, read_text
 from openmm_kb.core.units import Floats
 
@@ -134,7 +133,5 @@ def read_decomposition(file: FilePath) -> DecompositionSeries:
         series = from_rows(list(kept), numbers)
     except (ValueError, csv.Error) as error:
         raise InputError(f"cannot read {file} as a table of energies by species: {error}") from None
-    if len(back := np.flatnonzero(np.diff(series["step"]) <= 0)):
-        message = f"the steps in {file} go back after row {back[0] + 1}, as on a restart from an earlier checkpoint"
-        warnings.warn(f"{message}; delete the rows that were run again, or they count twice", KBWarning, stacklevel=2)
+    warn_of_repeats(file, series["step"])
     return series

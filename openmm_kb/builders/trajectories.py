@@ -7,19 +7,21 @@ import itertools
 import math
 import os
 import re
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import mdtraj
 import numpy as np
+import openmm
 from mdtraj.utils import lengths_and_angles_to_box_vectors
 
 from openmm_kb.builders.files import reading
 from openmm_kb.core.box import as_box
-from openmm_kb.core.errors import InputError
+from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.text import FilePath, existing_file, marked_encoding
-from openmm_kb.core.units import Floats
+from openmm_kb.core.units import PS, Floats, Scalar, count, positive
 
 _CHUNK_ATOMS = 200_000
 _WITH_TIMES = (".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5")  # for the others mdtraj makes times up
@@ -111,3 +113,31 @@ def looks_periodic(frame: Frame) -> bool:
             "with --periodic or --isolated (periodic=True or False)"
         )
     return frame.box is not None
+
+
+def _is_periodic(system: openmm.System | None, first: Frame) -> bool:
+    if system is None:
+        return looks_periodic(first)
+    periodic = system.usesPeriodicBoundaryConditions()
+    if not periodic and first.box is not None:
+        message = "the System is not periodic, so the trajectory's box is ignored; pass periodic=True to use it"
+        warnings.warn(message, KBWarning, stacklevel=4)
+    return periodic
+
+
+def chosen_frames(
+    frames: Iterator[Frame], system: openmm.System | None, stride: int, frame_time: Scalar | None, periodic: bool | None
+) -> tuple[bool, Iterator[Frame]]:
+    """Whether the frames are periodic, and every `stride`-th of them, with the box and the time that are to be used."""
+    stride = count(stride, "stride")
+    spacing = None if frame_time is None else positive(frame_time, PS, "frame_time")
+    first = next(frames)
+    in_box = _is_periodic(system, first) if periodic is None else periodic
+
+    def each() -> Iterator[Frame]:
+        for index, frame in itertools.islice(enumerate(itertools.chain([first], frames)), 0, None, stride):
+            if in_box and frame.box is None:
+                raise InputError(f"frame {index} of the trajectory has no box; use a format that keeps it")
+            yield Frame(frame.positions, frame.box if in_box else None, index * spacing if spacing else frame.time)
+
+    return in_box, each()

@@ -111,3 +111,9 @@ def logged_rows(text: str, columns: Sequence[str], version: int, whole: Sequence
         yield row
     if not rows:
         raise ValueError("it has no rows")
+
+
+def warn_of_repeats(file: FilePath, steps: Iterable[float]) -> None:
+    if row := next((k for k, (step, after) in enumerate(itertools.pairwise(steps), 1) if after <= step), 0):
+        message = f"the steps in {file} go back after row {row}, as on a restart from an earlier checkpoint"
+        warnings.warn(f"{message}; delete the rows that were run again, or they count twice", KBWarning, stacklevel=3)

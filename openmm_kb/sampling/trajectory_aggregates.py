@@ -1,7 +1,5 @@
 """Aggregate analysis of a stored trajectory."""
 
-import itertools
-import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any, TextIO
@@ -11,22 +9,11 @@ from openmm import app
 
 from openmm_kb.analysis.aggregate_series import AggregateSeries, Row, from_rows, open_table, table_row
 from openmm_kb.analysis.aggregates import Aggregates
-from openmm_kb.builders.trajectories import Frame, looks_periodic, read_frames
-from openmm_kb.core.errors import InputError, KBWarning
+from openmm_kb.builders.trajectories import chosen_frames, read_frames
 from openmm_kb.core.removed import as_removed, present_in
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import PS, Scalar, count, positive
+from openmm_kb.core.units import Scalar
 from openmm_kb.runs.progress import Progress
-
-
-def _is_periodic(system: openmm.System | None, first: Frame) -> bool:
-    if system is None:
-        return looks_periodic(first)
-    periodic = system.usesPeriodicBoundaryConditions()
-    if not periodic and first.box is not None:
-        message = "the System is not periodic, so the trajectory's box is ignored; pass periodic=True to use it"
-        warnings.warn(message, KBWarning, stacklevel=3)
-    return periodic
 
 
 def trajectory_aggregates(
@@ -50,23 +37,16 @@ def trajectory_aggregates(
     """
     aggregates = Aggregates(topology, system, **options)
     removed_mask = as_removed(aggregates._molecules, removed)
-    stride = count(stride, "stride")
-    frame_time = None if frame_time is None else positive(frame_time, PS, "frame_time")
-    frames = read_frames(trajectory, topology.getNumAtoms())
-    first = next(frames)
-    periodic = _is_periodic(system, first) if periodic is None else periodic
-
+    _, frames = chosen_frames(read_frames(trajectory, topology.getNumAtoms()), system, stride, frame_time, periodic)
     result = None
 
     def rows(bar: Progress) -> Iterator[Row]:
         nonlocal result
         table = None
-        for index, frame in itertools.islice(enumerate(itertools.chain([first], frames)), 0, None, stride):
-            if periodic and frame.box is None:
-                raise InputError(f"frame {index} of {trajectory} has no box; use a format that keeps it")
+        for frame in frames:
             present = present_in(aggregates._molecules, frame.positions, removed_mask)
-            result = aggregates._compute(frame.positions, frame.box if periodic else None, None, None, present)
-            row = table_row(result, "", frame.time if frame_time is None else index * frame_time)
+            result = aggregates._compute(frame.positions, frame.box, None, None, present)
+            row = table_row(result, "", frame.time)
             if file is not None:
                 table = table or open_table(file)
                 table.write(row)

@@ -1,6 +1,5 @@
 """Energies by species along a stored trajectory."""
 
-import itertools
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, TextIO
 
@@ -10,13 +9,12 @@ from openmm import app
 
 from openmm_kb.analysis.decomposition import EnergyDecomposition
 from openmm_kb.analysis.decomposition_series import DecompositionSeries, from_rows, open_table, table_row
-from openmm_kb.builders.trajectories import read_frames
-from openmm_kb.core.errors import InputError
+from openmm_kb.builders.trajectories import chosen_frames, read_frames
 from openmm_kb.core.molecules import find_molecules
 from openmm_kb.core.removed import as_removed, present_in
 from openmm_kb.core.species import SpeciesLike
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import PS, Scalar, count, positive
+from openmm_kb.core.units import Scalar
 from openmm_kb.runs.progress import Progress
 
 
@@ -40,23 +38,18 @@ def trajectory_decomposition(
     for formats such as DCD that give none. `removed` lists the molecules that an `EvaporationReporter` removed; each
     counts until then. The other arguments are those of `EnergyDecomposition` and its `compute`.
     """
-    stride = count(stride, "stride")
-    frame_time = None if frame_time is None else positive(frame_time, PS, "frame_time")
     decomposition = EnergyDecomposition(system, species, topology=topology, platform=platform)
     molecules, periodic = find_molecules(system), system.usesPeriodicBoundaryConditions()
     ever_removed = as_removed(molecules, removed)
+    _, frames = chosen_frames(read_frames(trajectory, len(molecules.atoms)), system, stride, frame_time, periodic)
 
     def rows(bar: Progress) -> Iterator[Iterable[Any]]:
         table = None
-        frames = enumerate(read_frames(trajectory, system.getNumParticles()))
-        for index, frame in itertools.islice(frames, 0, None, stride):
-            if periodic and frame.box is None:
-                raise InputError(f"frame {index} of {trajectory} has no box; use a format that keeps it")
-            box = frame.box if periodic else None
-            positions = molecules.whole(frame.positions, box)
+        for stored, box, time in frames:
+            positions = molecules.whole(stored, box)
             gone = np.flatnonzero(~present_in(molecules, positions, ever_removed))
             energies = decomposition.compute(positions, box, parameters=parameters, removed=gone)
-            row = table_row("", frame.time if frame_time is None else index * frame_time, energies, {})
+            row = table_row("", time, energies, {})
             if file is not None:
                 table = table or open_table(file, decomposition.rows, ())
                 table.write(row)

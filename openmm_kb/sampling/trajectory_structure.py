@@ -1,6 +1,5 @@
 """Structure, diffusion and rotation from a stored trajectory."""
 
-import itertools
 import math
 from collections.abc import Iterable, Iterator
 from os import PathLike
@@ -12,14 +11,13 @@ from openmm import app
 
 from openmm_kb.analysis.structure import StructureAnalysis
 from openmm_kb.analysis.structure_result import Structure
-from openmm_kb.builders.trajectories import Frame, read_frames
+from openmm_kb.builders.trajectories import Frame, chosen_frames, read_frames
 from openmm_kb.core.box import as_box
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.frames import as_frames
 from openmm_kb.core.removed import as_removed, present_in
-from openmm_kb.core.units import PS, Scalar, count, positive
+from openmm_kb.core.units import Scalar
 from openmm_kb.runs.progress import Progress
-from openmm_kb.sampling.trajectory_aggregates import _is_periodic
 
 
 def _frames(trajectory: Any, atoms: int) -> Iterator[Frame]:
@@ -67,21 +65,12 @@ def trajectory_structure(
     """
     if not isinstance(topology, app.Topology):
         raise InputError(f"topology must be an openmm.app.Topology, not {type(topology).__name__}")
-    stride = count(stride, "stride")
-    frame_time = None if frame_time is None else positive(frame_time, PS, "frame_time")
-    frames = _frames(trajectory, topology.getNumAtoms())
-    first = next(frames)
-    periodic = _is_periodic(system, first) if periodic is None else periodic
+    periodic, frames = chosen_frames(_frames(trajectory, topology.getNumAtoms()), system, stride, frame_time, periodic)
     analysis = StructureAnalysis(topology, system, periodic, **options)
     ever_tethered, ever_removed = (as_removed(analysis.molecules, numbers) for numbers in (tethered, removed))
     with Progress("Frames", None, show=progress) as bar:
-        for index, frame in itertools.islice(enumerate(itertools.chain([first], frames)), 0, None, stride):
-            if periodic and frame.box is None:
-                raise InputError(
-                    f"frame {index} has no box; give Frames with boxes, or a file in a format that keeps it"
-                )
-            time = frame.time if frame_time is None else index * frame_time
+        for frame in frames:
             present = present_in(analysis.molecules, frame.positions, ever_removed)
-            analysis.add(frame.positions, frame.box if periodic else None, time, math.nan, present)
+            analysis.add(frame.positions, frame.box, frame.time, math.nan, present)
             bar.advance()
     return analysis.result(ever_tethered | ever_removed)
