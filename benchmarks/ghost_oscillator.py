@@ -37,7 +37,7 @@ for name, curves in {
     "linear response, excited": [each.linear_response("excited") for each in results],
 }.items():
     exact = REORGANISATION * (2 * relaxation(curves[0].x) - 1)
-    values, errors = np.array([curve.values for curve in curves]), np.array([curve.errors for curve in curves])
+    values, errors = np.array([curve.y for curve in curves]), np.array([curve.error for curve in curves])
     mean = openmm_kb.Estimate(values[:, 3].mean(), values[:, 3].std(ddof=1) / runs**0.5)
     rms = np.sqrt(np.mean(((values - exact) / errors) ** 2))
     print(f"{name}, at {curves[0].x[3]:g} ps: {mean} cm⁻¹, exact {exact[3]:.1f}; rms z over all times {rms:.2f}")

@@ -74,5 +74,5 @@ if lines:
 observed, ground, relaxed = shifts.time_dependent(), shifts.linear_response(), shifts.linear_response("excited")
 print("\nTime (ps)   after excitation   linear response of the ground and of the excited state (cm⁻¹)")
 for k in sorted({min(round(time / shifts.spacing), len(ground.x) - 1) for time in (0, 0.1, 0.2, 0.5, 1, 1.5)}):
-    cells = (openmm_kb.Estimate(curve.values[k], curve.errors[k]) for curve in (observed, ground, relaxed))
+    cells = (openmm_kb.Estimate(curve.y[k], curve.error[k]) for curve in (observed, ground, relaxed))
     print(f"{observed.x[k]:9.2f}", *(f"{cell!s:>18}" for cell in cells))

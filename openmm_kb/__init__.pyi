@@ -14,7 +14,6 @@ from .analysis.nucleus import Nucleus as Nucleus
 from .analysis.pair_energies import PairEnergies as PairEnergies
 from .analysis.shape import bfdh_shape as bfdh_shape
 from .analysis.shape import wulff_shape as wulff_shape
-from .analysis.shifts import SpectralShifts as SpectralShifts
 from .analysis.symmetry import symmetry_index as symmetry_index
 from .analysis.symmetry import symmetry_relation as symmetry_relation
 from .builders.cif import read_crystal as read_crystal

@@ -1,5 +1,6 @@
 """Fixtures for every test: the platforms, the folder of real input files, and repeatable property tests."""
 
+import locale
 import os
 from pathlib import Path
 
@@ -15,6 +16,14 @@ import pytest  # noqa: E402
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _locale():
+    """An OpenCL Context can leave the process in the C locale, which changes the default encoding of later tests."""
+    before = locale.setlocale(locale.LC_CTYPE)
+    yield
+    locale.setlocale(locale.LC_CTYPE, before)
 
 
 def missing(reason, *, needed_in_ci=True):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import signal, stats
 
+from openmm_kb.analysis.curves import Curve
 from openmm_kb.analysis.lines import WAVENUMBERS, as_lines
 from openmm_kb.analysis.timeseries import statistical_inefficiency
 from openmm_kb.core.errors import InputError
@@ -23,18 +24,6 @@ _EXCITED, _GROUND = 0, 1
 _FEWEST = 4  # cycles that give an error
 _MOST_BINS = 4000
 _UNLIKELY = 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Curve:
-    """`values` with their standard `errors`, against `x`: times in ps, or wavenumbers in cm⁻¹."""
-
-    x: Floats
-    values: Floats
-    errors: Floats
-
-    def __post_init__(self) -> None:
-        freeze(self)
 
 
 def _errors(cycles: Floats, inefficiency: float) -> Floats:
@@ -77,13 +66,13 @@ class SpectralShifts:
     def _relaxed(self, state: int) -> Floats:
         return self._shifts[:, state, round(self.relaxation / self.spacing) :]
 
-    def _curve(self, x: Floats, cycles: Floats) -> Curve:
+    def _curve(self, x: Floats, cycles: Floats, x_unit: str = "cm⁻¹", unit: str = "cm") -> Curve:
         """One measure of the correlation between cycles serves every point, since a point's own is too noisy."""
         inefficiency = statistical_inefficiency(self._shifts.mean(axis=(1, 2)))
-        return Curve(x, cycles.mean(axis=0), _errors(cycles, inefficiency))
+        return Curve(x, cycles.mean(axis=0), _errors(cycles, inefficiency), x_unit, unit)
 
     def _in_time(self, cycles: Floats) -> Curve:
-        return self._curve(self.spacing * np.arange(cycles.shape[1], dtype=np.float64), cycles)
+        return self._curve(self.spacing * np.arange(cycles.shape[1], dtype=np.float64), cycles, "ps", "cm⁻¹")
 
     @property
     def absorption(self) -> Estimate:
@@ -238,6 +227,4 @@ def tables(shifts: SpectralShifts) -> dict[str, str]:
 
 
 def _long_rows(part: str, curves: dict[str, Curve]) -> list[list[Any]]:
-    return [
-        [part, name, *row] for name, c in curves.items() for row in np.column_stack([c.x, c.values, c.errors]).tolist()
-    ]
+    return [[part, name, *row] for name, c in curves.items() for row in np.column_stack([c.x, c.y, c.error]).tolist()]

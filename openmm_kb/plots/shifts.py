@@ -5,8 +5,9 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from openmm_kb.analysis.curves import Curve
 from openmm_kb.analysis.lines import as_lines
-from openmm_kb.analysis.shifts import Curve, SpectralShifts
+from openmm_kb.analysis.shifts import SpectralShifts
 from openmm_kb.core.text import FilePath
 from openmm_kb.plots.style import finish, new_figure
 
@@ -15,9 +16,9 @@ _NAMES = {"lj": "Lennard-Jones"}
 
 
 def _band(axes: Any, curve: Curve, label: str, colour: str, style: str = "-") -> None:
-    low, high = curve.values - curve.errors, curve.values + curve.errors
+    low, high = curve.y - curve.error, curve.y + curve.error
     axes.fill_between(curve.x, low, high, color=colour, alpha=0.25, linewidth=0)
-    axes.plot(curve.x, curve.values, style, color=colour, linewidth=1.1, label=label)
+    axes.plot(curve.x, curve.y, style, color=colour, linewidth=1.1, label=label)
 
 
 def _spectra(axes: Any, shifts: SpectralShifts, lines: Mapping[str, Any]) -> None:
@@ -25,7 +26,7 @@ def _spectra(axes: Any, shifts: SpectralShifts, lines: Mapping[str, Any]) -> Non
         sticks = as_lines(given)
         curve = shifts.spectrum(sticks, kind)
         _band(axes, curve, kind.capitalize(), _COLOURS[kind])
-        heights = sticks.intensities * curve.values.max() / sticks.intensities.max()
+        heights = sticks.intensities * curve.y.max() / sticks.intensities.max()
         axes.vlines(sticks.wavenumbers, 0, heights, _COLOURS[kind], ":", linewidth=1, label="Its lines in vacuum")
     axes.set(xlabel="Wavenumber (cm⁻¹)", ylabel="Intensity (per cm⁻¹)")
     axes.locator_params("x", nbins=5)

@@ -5,7 +5,8 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 from support.oscillators import PER_CM
 
-from openmm_kb import InputError, SpectralShifts, read_lines
+from openmm_kb import InputError, read_lines
+from openmm_kb.analysis.shifts import SpectralShifts
 
 KT = 0.00831446 * 300
 LINES = {24000.0: 0.5, 25400.5: 0.3, 26800.0: 0.2}
@@ -28,21 +29,21 @@ def gaussian():
 def test_gaussian_shifts_give_gaussian_bands(gaussian):
     for kind, centre, width in (("absorption", -500, 100), ("emission", -900, 60), (3.0, -900, 60)):
         curve = gaussian.distribution(kind)
-        assert curve.values.sum() * np.diff(curve.x)[0] == pytest.approx(1)
+        assert curve.y.sum() * np.diff(curve.x)[0] == pytest.approx(1)
         near = np.abs(curve.x - centre) < 1.5 * width
-        assert (np.abs(curve.values - stats.norm.pdf(curve.x, centre, width)) < 4.5 * curve.errors)[near].all()
+        assert (np.abs(curve.y - stats.norm.pdf(curve.x, centre, width)) < 4.5 * curve.error)[near].all()
     for broadening in (None, 400):
         curve, width = gaussian.spectrum(LINES, broadening=broadening), np.hypot(100, (broadening or 0) / 2.35482)
         expected = sum(weight * stats.norm.pdf(curve.x, line - 500, width) for line, weight in LINES.items())
-        np.testing.assert_allclose(curve.values, expected, rtol=0, atol=0.06 * expected.max())
+        np.testing.assert_allclose(curve.y, expected, rtol=0, atol=0.06 * expected.max())
 
 
 @given(st.dictionaries(st.floats(-3e3, 4e4), st.floats(0.01, 1), min_size=1, max_size=6), st.sampled_from([None, 50]))
 def test_a_spectrum_has_unit_area_and_the_sum_of_the_means(gaussian, lines, broadening):
     curve = gaussian.spectrum(lines, "emission", broadening=broadening)
-    assert curve.values.sum() * np.diff(curve.x)[0] == pytest.approx(1)
+    assert curve.y.sum() * np.diff(curve.x)[0] == pytest.approx(1)
     centre = np.average(list(lines), weights=list(lines.values())) + gaussian.emission.value
-    assert np.average(curve.x, weights=curve.values) == pytest.approx(centre, abs=1e-5)
+    assert np.average(curve.x, weights=curve.y) == pytest.approx(centre, abs=1e-5)
 
 
 def test_a_part_responds_through_its_correlation_with_the_whole_gap():
@@ -52,7 +53,7 @@ def test_a_part_responds_through_its_correlation_with_the_whole_gap():
     gaps[..., 0], gaps[..., 2] = x + 5, 2 * x + y
     curve = SpectralShifts(gaps, 0.1, 300, 2.0).linear_response()
     expected = PER_CM * (5 - 3 * (1 - 0.7 ** np.arange(41)) / KT)
-    assert (np.abs(curve.values - expected) < 4.5 * curve.errors).all() and curve.errors.max() < 5
+    assert (np.abs(curve.y - expected) < 4.5 * curve.error).all() and curve.error.max() < 5
 
 
 def test_errors_allow_for_correlated_cycles():
@@ -60,14 +61,14 @@ def test_errors_allow_for_correlated_cycles():
     gaps[0, ..., 0] = noise((4000,), 0.8, 3)[:, None, None]
     shifts, expected = SpectralShifts(gaps, 0.1, 300, 0.1), PER_CM * np.sqrt(9 / 4000)
     assert shifts.absorption.error == pytest.approx(expected, rel=0.3)
-    assert shifts.time_dependent().errors == pytest.approx(expected, rel=0.3)
+    assert shifts.time_dependent().error == pytest.approx(expected, rel=0.3)
 
 
 def test_the_plot_shows_what_is_computed(gaussian):
     shifts, in_time, spectra = gaussian.plot(lines=LINES).axes
-    np.testing.assert_array_equal(shifts.lines[1].get_ydata(), gaussian.distribution("emission").values)
-    np.testing.assert_array_equal(in_time.lines[2].get_ydata(), gaussian.time_dependent().values)
-    np.testing.assert_array_equal(spectra.lines[0].get_ydata(), gaussian.spectrum(LINES).values)
+    np.testing.assert_array_equal(shifts.lines[1].get_ydata(), gaussian.distribution("emission").y)
+    np.testing.assert_array_equal(in_time.lines[2].get_ydata(), gaussian.time_dependent().y)
+    np.testing.assert_array_equal(spectra.lines[0].get_ydata(), gaussian.spectrum(LINES).y)
     for call, message in ((lambda: gaussian.part("LJ"), "no part"), (lambda: gaussian.distribution(99), "between 0")):
         with pytest.raises(InputError, match=message):
             call()

@@ -21,7 +21,7 @@ def run(simulation, ghost, **options):
 
 
 def within(curve, expected, sigmas=4.5):
-    assert (np.abs(curve.values - expected) < sigmas * curve.errors).all()
+    assert (np.abs(curve.y - expected) < sigmas * curve.error).all()
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +36,7 @@ def test_shifts_of_a_displaced_oscillator(displaced):
     assert not displaced.gaps[..., :2].any() and not displaced.problems
     for kind in ("absorption", "emission"):
         curve = displaced.distribution(kind)
-        variance = np.cov(curve.x, aweights=curve.values, ddof=0)
+        variance = np.cov(curve.x, aweights=curve.y, ddof=0)
         assert variance == pytest.approx(2 * REORGANISATION * KT, rel=0.2)
 
 
@@ -48,14 +48,14 @@ def test_its_relaxation_is_its_linear_response(displaced):
         (displaced.linear_response("excited"), 1),
     ):
         within(curve, sign * REORGANISATION * (2 * relaxation(curve.x) - 1))
-        assert curve.errors.max() < 0.2 * REORGANISATION
+        assert curve.error.max() < 0.2 * REORGANISATION
 
 
 def test_the_swap_falls_on_the_sample():
     """Cold, the path is the damped oscillator's own; half a step early it would be 8 % of the shift away."""
     result = run(oscillator(1e-9), well(SHIFT), dwell=0.5, interval=1, cycles=1, replicas=1).part("total")
     curve = result.time_dependent()
-    np.testing.assert_allclose(curve.values / REORGANISATION, 2 * relaxation(curve.x) - 1, atol=0.006)
+    np.testing.assert_allclose(curve.y / REORGANISATION, 2 * relaxation(curve.x) - 1, atol=0.006)
 
 
 @pytest.mark.filterwarnings("ignore:the ghost changes")
@@ -111,7 +111,7 @@ def test_one_context_serves_all_swaps(monkeypatch):
 
 
 def test_resuming_and_workers_change_nothing(tmp_path, monkeypatch):
-    monkeypatch.setattr("openmm_kb.SpectralShifts.plot", lambda self, path: path.write_text("picture"))
+    monkeypatch.setattr("openmm_kb.analysis.shifts.SpectralShifts.plot", lambda self, path: path.write_text("picture"))
     with ThreadPoolExecutor(1) as executor:
         whole = run(oscillator(), well(SHIFT), cycles=5, replicas=3, workers=executor)
     assert len(np.unique(whole.gaps[:, :, 0, 0, 2])) == 15
