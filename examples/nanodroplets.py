@@ -97,7 +97,7 @@ def analyse(name: str, built: object, folder: Path, evaporation: object = None) 
         cell(result.mean("density")),
         cell(result.mean("radius")),
         cell(result.mean("cohesive_energy"), -1),
-        ", ".join(map(cell, result.rotation_times.values())),
+        ", ".join(cell(time) or "?" for time in result.rotation_times.values()),
         cell(result.diffusion, 1000),
         "" if evaporation is None else cell(evaporation.rate),
     ]
@@ -115,8 +115,9 @@ for name in options.only:
         continue
     out = options.out / f"{name}-{length:g}ps-seed{options.seed}"
     count = BOXES[name][options.full]
+    warming = 20 if options.full else 0 if options.quick else 1  # ps of Langevin dynamics, which reaches stiff modes
     liquid = kb.build_liquid(
-        source, count, equilibration=0 if options.quick else 1, out=out / "liquid", seed=options.seed, progress=False
+        source, count, equilibration=warming, out=out / "liquid", seed=options.seed, progress=False
     )
     if not (out / "run.dcd").exists():
         system = kb.with_wolf(liquid.system, backend="numba", alpha=2.0, coulomb_cutoff=1.2, lj_cutoff=1.2)
