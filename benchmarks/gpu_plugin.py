@@ -18,8 +18,10 @@ from openmm import app
 import openmm_kb
 from openmm_kb.builders.assemble import assemble
 from openmm_kb.builders.liquid import Liquid
-from openmm_kb.checks.plugin import INTERVAL, WINDOW, Parts, seconds, started, step_times
+from openmm_kb.checks.plugin import INTERVAL, Parts, seconds, started, step_times
 from openmm_kb.core.platforms import choose_platform
+
+WINDOW = (-20, -15)
 
 
 def repeated(liquid: Liquid, repeats: tuple[int, int, int]) -> Parts:
@@ -72,7 +74,7 @@ def main() -> None:
             flush=True,
         )
     if options.rounds:
-        times = step_times(small, platform, options.rounds)
+        times = step_times(small, platform, WINDOW, options.rounds)
         for name, added in zip(("plugin", "reporter"), times[:, 1:].T / times[:, 0] - 1, strict=True):
             print(f"  whole runs: the {name} adds {added.mean():.1%} ± {added.std(ddof=1) / len(added) ** 0.5:.1%}")
 

@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import openmm
@@ -30,7 +31,7 @@ TOLERANCE = 2e-4  # allows for single precision
 _TRICLINIC = np.array([[2.3, 0, 0], [0.3, 2.2, 0], [-0.35, 0.25, 2.15]])
 _STEP = 1e-7  # nm
 _SMALL_ENERGY = 100.0  # kJ/mol; a sum below this is small only because its terms cancel
-_WOLF: dict = {"alpha": formulas.ALPHA, "coulomb_cutoff": formulas.COULOMB_CUTOFF, "lj_cutoff": LJ_CUTOFF}
+_WOLF: dict[str, Any] = {"alpha": formulas.ALPHA, "coulomb_cutoff": formulas.COULOMB_CUTOFF, "lj_cutoff": LJ_CUTOFF}
 
 # Artificial, as are all coefficients here.
 _GROMOS = """[ defaults ]
@@ -69,7 +70,7 @@ class Case:
     groups: int = -1
 
 
-def _wolf_energy(s: Specimen, x: Floats, across: float = 1.0) -> float:
+def _wolf_energy(s: Specimen, x: Floats, across: float = 1.0) -> Any:
     """With soft cores, and a factor on the pairs that meet through the box's xy face."""
     r, through = s.distances(x), s.images(x[s.j] - x[s.i])[:, 2] != 0
     pairs = s.qq * with_core(wolf, r, 0.1) + with_core(s.lj, r, s.sigmas / 2) * (r < LJ_CUTOFF)
@@ -94,10 +95,10 @@ def _cleaving(s: Specimen, backend: str) -> Iterator[Case]:
 
 
 def _clp(s: Specimen) -> Iterator[Case]:
-    def coefficients(a: Floats, b: Floats) -> tuple[Floats, Floats, Floats]:
+    def coefficients(a: Any, b: Any) -> tuple[Any, Any, Any]:
         return 2e-3 * (1 + a + b), 4e-4 * (1 + a * b), 2e-7 * (1 + 3 * a * b)
 
-    def energy(x: Floats) -> float:
+    def energy(x: Floats) -> Any:
         r, (a, b, c) = s.distances(x), coefficients(s.kind[s.i], s.kind[s.j])
         return s.qq @ reaction_field(r) + (c / r**12 - b / r**6 - a / r**4) @ (r < CUTOFF)
 
@@ -106,7 +107,7 @@ def _clp(s: Specimen) -> Iterator[Case]:
 
 
 def _molecular_cutoff(s: Specimen) -> Iterator[Case]:
-    def energy(x: Floats) -> float:
+    def energy(x: Floats) -> Any:
         centres = s.centres(x)[s.owner]
         images = s.images(centres[s.j] - centres[s.i])
         r = s.distances(x, images)
@@ -116,7 +117,7 @@ def _molecular_cutoff(s: Specimen) -> Iterator[Case]:
 
 
 def _gromos(_: Specimen) -> Iterator[Case]:
-    def energy(x: Floats) -> float:
+    def energy(x: Floats) -> Any:
         r = [Distance(k, k + 1)(x) for k in range(3)]
         cosines = np.cos([Angle(0, 1, 2)(x), Angle(1, 2, 3)(x)]) - np.cos(np.radians([100, 135]))
         bonds = 7e6 / 4 * ((r[0] ** 2 - 0.15**2) ** 2 + (r[2] ** 2 - 0.15**2) ** 2) + 3e5 / 2 * (r[1] - 0.15) ** 2
@@ -133,7 +134,7 @@ def _solvation(s: Specimen) -> Iterator[Case]:
     """Lennard-Jones grows through its soft core until λ = 0.75, and then the charges do."""
     mixed, solvated = mix_solutes(s.system(), s.positions, b=[0, 1, 2]), s.between(s.owner == 0)
 
-    def energy(x: Floats, lam: float) -> float:
+    def energy(x: Floats, lam: float) -> Any:
         r, weight, charge = s.distances(x), min(lam / 0.75, 1), max(4 * lam - 3, 0)
         y = (r / s.sigmas) ** 6 + (1 - weight) / 2
         lj = np.where(solvated, 4 * s.epsilons * weight * (1 / y**2 - 1 / y), s.lj(r))
@@ -153,7 +154,7 @@ def _species(s: Specimen) -> Iterator[Case]:
         s.system(), {"a": np.flatnonzero(odd), "b": np.flatnonzero(~odd)}
     ).force_groups()
 
-    def energy(x: Floats, coulomb: Floats, lj: Floats) -> float:
+    def energy(x: Floats, coulomb: Any, lj: Any) -> Any:
         r = s.distances(x)
         return s.qq * coulomb @ reaction_field(r) + s.lj(r) * lj @ (r < CUTOFF)
 
@@ -170,7 +171,7 @@ def _ghost(s: Specimen) -> Iterator[Case]:
     chosen = s.owner % 2 == 0
     charges, scaled = np.where(chosen, 1.5 * s.q, s.q), s.between(chosen)
 
-    def energy(x: Floats) -> float:
+    def energy(x: Floats) -> Any:
         r = s.distances(x)
         lj = formulas.lennard_jones(r, s.sigmas * (1 + 0.05 * scaled), s.epsilons * (1 + 0.07 * scaled))
         return charges[s.i] * charges[s.j] @ reaction_field(r) + lj @ (r < CUTOFF)
@@ -185,7 +186,7 @@ def _wall(_: Specimen) -> Iterator[Case]:
     s = Specimen(None)
     middle = s.centres(s.positions).mean(axis=0)
 
-    def energy(x: Floats) -> float:
+    def energy(x: Floats) -> Any:
         return 100 / 2 * (np.maximum(np.linalg.norm(s.centres(x) - middle, axis=1) - 1.0, 0) ** 2).sum()
 
     yield Case(with_wall(s.system(pairs=False), s.positions, radius=1.0, stiffness=100), s.positions, energy)
@@ -196,13 +197,19 @@ def _restraints(_: Specimen) -> Iterator[Case]:
     s = Specimen(None)
     system = s.system(pairs=False)
     lattice = LatticeParameters(system, s.grid)
-    coordinates = Distance([0, 1], 5), Angle(0, 4, 13), Torsion(0, 4, 13, 50), lattice["a"], lattice["gamma"]
+    coordinates: list[Any] = [
+        Distance([0, 1], 5),
+        Angle(0, 4, 13),
+        Torsion(0, 4, 13, 50),
+        lattice["a"],
+        lattice["gamma"],
+    ]
     for coordinate in coordinates:
-        system.addForce(harmonic_restraint(coordinate.force(system), None, 1))  # type: ignore[attr-defined]
+        system.addForce(harmonic_restraint(coordinate.force(system), None, 1))
     yield Case(
         system,
         s.positions,
-        lambda x: sum(100 / 2 * (coordinate(x) + 0.5) ** 2 for coordinate in coordinates),  # type: ignore[operator]
+        lambda x: sum(100 / 2 * (coordinate(x) + 0.5) ** 2 for coordinate in coordinates),
         lambda context: (context.setParameter(STIFFNESS, 100), context.setParameter(CENTRE, -0.5)),
     )
 

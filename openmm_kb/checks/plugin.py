@@ -23,7 +23,7 @@ from openmm_kb.reporters.periodic import SPEED
 
 PLATFORMS = ("CUDA", "HIP", "OpenCL")
 TOLERANCES = {"single": 2e-4, "mixed": 1e-8, "double": 1e-8}  # the log holds ten digits
-INTERVAL, WINDOW = 10, (-20, -15)
+INTERVAL = 10
 _EDGE = 2e-3  # kJ/mol; single precision may put a pair this near to an edge of the window on its other side
 
 Parts = tuple[app.Topology, openmm.System, Floats]
@@ -129,18 +129,18 @@ def seconds(simulation: app.Simulation, steps: int) -> float:
     return (time.perf_counter() - start) / steps
 
 
-def step_times(parts: Parts, platform: openmm.Platform, rounds: int = 5) -> Floats:
+def step_times(parts: Parts, platform: openmm.Platform, window: Any, rounds: int = 5) -> Floats:
     """Seconds for a step without the bias, with the plugin and with the reporter: a row for each round of the three."""
     import openmm_kb_gpu
 
     topology, system, positions = parts
     biased = copy.deepcopy(system)
-    openmm_kb_gpu.add_kinetic_bias(biased, topology, INTERVAL, WINDOW, max_share=None)
+    openmm_kb_gpu.add_kinetic_bias(biased, topology, INTERVAL, window)
     runs = [
         started((topology, own, positions), openmm.LangevinMiddleIntegrator(350, 1, 0.001), platform)
         for own in (system, biased, system)
     ]
-    runs[2].reporters.append(KineticBiasReporter(INTERVAL, WINDOW, max_share=None))
+    runs[2].reporters.append(KineticBiasReporter(INTERVAL, window))
     for run in runs:
         run.step(INTERVAL + 1)  # compiles the kernels
     steps = INTERVAL * int(np.clip(0.5 / (INTERVAL * seconds(runs[0], 2)), 1, 100))

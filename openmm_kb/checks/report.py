@@ -3,7 +3,9 @@
 import functools
 import importlib
 import importlib.util
-from collections.abc import Callable, Iterable
+import os
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 import openmm
@@ -12,6 +14,21 @@ from openmm_kb.builders.supercell import build_crystal
 from openmm_kb.checks import forces, plugin
 from openmm_kb.core.errors import InputError, KBError
 from openmm_kb.core.platforms import choose_platform
+
+_NARROW = (-15.5, -15)  # kJ/mol; the usual (-20, -15) would take every molecule of a crystal, and so move no energy
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """Drops what native code prints: OpenMM warns of an unsupported OpenCL once for every Context."""
+    kept = os.dup(1)
+    with open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def _obstacle(platform: openmm.Platform, **properties: str) -> str | None:
@@ -26,6 +43,8 @@ def _obstacle(platform: openmm.Platform, **properties: str) -> str | None:
 
 
 class Report:
+    """Prints a line for each check, and counts them."""
+
     def __init__(self) -> None:
         self.passed = self.failed = 0
 
@@ -38,7 +57,8 @@ class Report:
 
     def _verify(self, name: str, measure: Callable[[], float], tolerance: float) -> None:
         try:
-            error = measure()
+            with _quiet():
+                error = measure()
         except (openmm.OpenMMException, KBError) as problem:
             return self._fail(name, problem)
         if not error <= tolerance:
@@ -56,13 +76,16 @@ class Report:
         failed = self.failed
         for precision, tolerance in plugin.TOLERANCES.items():
             name = f"plugin, {precision} precision"
-            if _obstacle(platform, Precision=precision):
+            with _quiet():
+                lacking = _obstacle(platform, Precision=precision)
+            if lacking:
                 self._line(name, "not on this device")
             else:
                 self._verify(name, functools.partial(plugin.plugin_error, platform, precision), tolerance)
         if self.failed == failed:
             parts = build_crystal("benzoic_acid", "benzoic-acid", repeats=(6, 6, 3))
-            plain, device, host = 1e3 * np.median(plugin.step_times(parts, platform), axis=0)
+            with _quiet():
+                plain, device, host = 1e3 * np.median(plugin.step_times(parts, platform, _NARROW), axis=0)
             print(
                 f"  A step of {parts[0].getNumResidues()} benzoic acids takes {plain:.3g} ms. Under a bias every "
                 f"{plugin.INTERVAL} steps it takes {device:.3g} ms with the plugin, {host:.3g} ms with the reporter."

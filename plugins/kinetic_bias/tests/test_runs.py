@@ -147,13 +147,14 @@ def test_a_log_is_continued_or_set_aside_and_copies_write_none(platform, tmp_pat
         biased(dimers(), 2, (-25, -15), log=log)
 
 
-def test_the_check_command(platform, capsys):
+def test_the_check_command(platform, capfd):
     with pytest.raises(SystemExit) as end:
         main(["check", "--platform", platform.getName()])
-    printed = capsys.readouterr().out
+    printed, warned = capfd.readouterr()
     assert end.value.code == 0, printed
     assert all(f"plugin, {precision} precision" in printed for precision in TOLERANCES)
     assert "with the reporter" in printed
+    assert "molecules are biased" not in warned
 
 
 def test_the_manuals_example(platform, tmp_path, monkeypatch):
