@@ -6,14 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 import openmm
+from scipy.special import expit, logit
 
 from openmm_kb.core.box import state_box, state_vectors
 from openmm_kb.core.units import KJ_MOL, Floats
 from openmm_kb.forces.mixing import Mixing
+from openmm_kb.forces.solute_cores import PlainCore
 from openmm_kb.forces.solute_pairs import SoluteSolvent
 
 CHARGES, WEIGHTS = ("mix_charge_a", "mix_charge_b"), ("mix_weight_a", "mix_weight_b")
 LJ, COULOMB, INTERNAL = "Lennard-Jones", "Coulomb", "Internal"
+
+_FAINT = 1e-7  # a weight at which even overlapping atoms have under 0.1 ε
 
 Scales = tuple[float, float]  # of A's charges and of B's
 
@@ -80,6 +84,15 @@ class SolutePath:
             lacking = not any(stage.low + 1e-9 < value < stage.high - 1e-9 for value in values)
             values += np.linspace(stage.low, stage.high, max(steps, 1 + lacking) + 1).tolist()
         return np.unique(np.round(values, 9))
+
+    def ramp(self, origin: float, value: float, count: int) -> Floats:
+        """A way between two windows. A bare repulsion must grow by even factors, or overlapping atoms explode."""
+        if not any(each and len(each.atoms) and isinstance(each.core, PlainCore) for each in self.solutes):
+            return np.linspace(origin, value, count)
+        ends = logit(np.clip(self.mixing.value(np.array([origin, value])), _FAINT, 1 - _FAINT))
+        grid = expit(np.linspace(-25, 25, 2001))
+        between = np.interp(expit(np.linspace(ends[0], ends[1], count)), self.mixing.value(grid), grid)
+        return np.array([origin, *np.clip(between[1:-1], min(origin, value), max(origin, value)), value])
 
     def _f(self, stage: Stage, lam: float) -> float:
         return float(self.mixing.value(stage.progress(lam)))

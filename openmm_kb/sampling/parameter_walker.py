@@ -19,7 +19,8 @@ _HOTTEST_ATOM = 60.0  # kT; in equilibrium the chance of as much is under 1e-24
 class ParameterWalker:
     """Calls `observe(context)` every `interval` steps; a window is entered over `equilibration` steps.
 
-    `parameter` is the name of a global parameter, or a function that puts a Context at a value.
+    `parameter` is the name of a global parameter, or a function that puts a Context at a value. `ramp` gives so
+    many values from one window to another.
     """
 
     dynamics: Dynamics
@@ -27,12 +28,13 @@ class ParameterWalker:
     observe: Callable[[openmm.Context], Sequence[float] | Floats]
     interval: int
     equilibration: int
+    ramp: Callable[[float, float, int], Floats] = np.linspace
 
     def enter(self, frame: Frame, origin: float, value: float, seed: int) -> Frame:
         """The parameter moves in stages over the first half of the time, and stays for the second."""
         engine = self.dynamics.engine(seed)
         frame = engine.constrained(frame)
-        stages = np.linspace(origin, value, _STAGES + 1)[1:]
+        stages = self.ramp(origin, value, _STAGES + 1)[1:]
         each = self.equilibration // (2 * _STAGES)
         self._launch(engine, frame, stages[0] if each else value)
         for stage in stages if each else ():

@@ -91,7 +91,7 @@ def _job(
     return WindowJob(
         parameter="λ",
         values=path.schedule(windows),
-        walker=ParameterWalker(dynamics, path.apply, path.observe, settings.interval, steps),
+        walker=ParameterWalker(dynamics, path.apply, path.observe, settings.interval, steps, path.ramp),
         starts=[(0.0 if path.solutes[0] and not path.solutes[1] else 1.0, Frame(mixed.positions, mixed.box))],
         analyse=partial(_analyse, path, temperature),
         inputs={**inputs, "soft_core": mixed.soft_core, **settings.inputs()},

@@ -2,6 +2,7 @@
 
 import csv
 import json
+from dataclasses import replace
 
 import numpy as np
 import openmm
@@ -9,8 +10,10 @@ import pytest
 from scipy.integrate import trapezoid
 
 import openmm_kb as kb
+from openmm_kb.core.frames import Frame
 from openmm_kb.core.units import BOLTZMANN, COULOMB
 from openmm_kb.sampling import solute_mixing
+from openmm_kb.sampling.window_settings import WindowSettings
 
 pytestmark = pytest.mark.filterwarnings("ignore::openmm_kb.KBWarning")
 KT = BOLTZMANN * 300
@@ -99,6 +102,17 @@ def test_linear_mixing_is_said_to_diverge(unplotted):
         result = sampled(mixed, windows=3, timestep=0.002, duration=4, interval=50)
     assert "diverge" in str(result) and result.integral.total.means[0] > 100 * abs(coupling(*B))
     assert result.plot().axes[1].lines[0].get_ydata()[0] == result.free_energy.value
+
+
+def test_a_bare_repulsion_grows_gently_from_an_overlap():
+    mixed = kb.mix_solutes(near_a_site(B), [[0, 0, 0], [0.05, 0, 0]], b=[1], mixing="nonlinear", soft_core=False)
+    weights = mixed.mixing.value(mixed._path.ramp(0, 0.1, 21))
+    assert weights[1] < 1e-6 and (weights[2:] / weights[1:-1]).max() < 2.5 and weights[-1] == 1 - 0.9**6
+    settings = WindowSettings(timestep=0.004, equilibration=2, friction=1)
+    walker = solute_mixing._job(mixed, settings, 300, None, "Reference").walker
+    assert np.linalg.norm(walker.enter(Frame(mixed.positions), 0, 0.1, 1).positions[1]) > 0.2
+    with pytest.raises(kb.SimulationError, match="blew up"):
+        replace(walker, ramp=np.linspace).enter(Frame(mixed.positions), 0, 0.1, 1)
 
 
 @pytest.fixture(scope="module")
