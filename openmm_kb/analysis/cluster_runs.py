@@ -79,6 +79,8 @@ class ClusterRuns:
         length = float(np.max(runs[0].aggregates["time_ps"]))
         note = caveats(table, length, len(runs), compared=len(self._arms()) == 2)
         every = self.unbiased + self.biased
+        if runs[0].evaporation is not None and runs[0].aggregates["e_uv"].any():
+            note += "\nEvaporation counts the solvent too; contacts, G, radius and molecules are the solute's."
         if doubtful := sum(bool(run.structure._doubts) for run in every):
             note += f"\nThe diffusion coefficient is doubtful in {doubtful} of {len(every)} runs."
         if any(run.structure.notes for run in every):

@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from openmm import unit
 from scipy import signal, stats
 
 from openmm_kb.analysis.curves import Curve
@@ -66,10 +67,10 @@ class SpectralShifts:
     def _relaxed(self, state: int) -> Floats:
         return self._shifts[:, state, round(self.relaxation / self.spacing) :]
 
-    def _curve(self, x: Floats, cycles: Floats, x_unit: str = "cm⁻¹", unit: str = "cm") -> Curve:
+    def _curve(self, x: Floats, cycles: Floats, x_unit: str = "cm⁻¹", y_unit: str = "cm") -> Curve:
         """One measure of the correlation between cycles serves every point, since a point's own is too noisy."""
         inefficiency = statistical_inefficiency(self._shifts.mean(axis=(1, 2)))
-        return Curve(x, cycles.mean(axis=0), _errors(cycles, inefficiency), x_unit, unit)
+        return Curve(x, cycles.mean(axis=0), _errors(cycles, inefficiency), x_unit, y_unit)
 
     def _in_time(self, cycles: Floats) -> Curve:
         return self._curve(self.spacing * np.arange(cycles.shape[1], dtype=np.float64), cycles, "ps", "cm⁻¹")
@@ -128,14 +129,18 @@ class SpectralShifts:
         cycles = np.array([np.histogram(row, edges)[0] for row in samples]) * bins / (span * samples.shape[1])
         return self._curve((edges[1:] + edges[:-1]) / 2, cycles)
 
-    def spectrum(self, lines: Any, kind: str | Scalar = "absorption", *, broadening: float | None = None) -> Curve:
+    def spectrum(self, lines: Any, kind: str | Scalar = "absorption", *, broadening: Scalar | None = None) -> Curve:
         """A line spectrum in vacuum convolved with the `distribution`, per cm⁻¹ and of unit area.
 
         `lines` is a file, the result of `read_lines`, or a mapping from cm⁻¹ to intensities. `broadening` adds a
         Gaussian of that full width at half maximum, in cm⁻¹.
         """
         sticks, samples = as_lines(lines), self._samples(kind)
-        blur = 0.0 if broadening is None else positive(broadening, None, "broadening") / math.sqrt(8 * math.log(2))
+        blur = (
+            0.0
+            if broadening is None
+            else positive(broadening, unit.centimeter**-1, "broadening") / math.sqrt(8 * math.log(2))
+        )
         span = np.ptp(sticks.wavenumbers) + np.ptp(samples) + 12 * blur
         step = max(min(_bin_width(samples), blur / 4 or math.inf), span / _MOST_BINS)
         reach = math.ceil(6 * blur / step)

@@ -198,7 +198,9 @@ class StructureAnalysis:
         ideal = self._shells.ideal(pairs if size else 0, size, box)
         self._ratios[name].append((counts, ideal))
         if name == "rdf":
-            self._ratios["rdf_sphere"].append((counts, ideal * self._shells.inside_sphere(size or 1.0)))
+            share = self._shells.inside_sphere(size or 1.0)
+            usable = share > 0.1  # farther out, the surface's roughness would be divided by almost nothing
+            self._ratios["rdf_sphere"].append((counts * usable, ideal * share * usable))
 
     def _pairs(
         self, whole: Floats, centres: Floats, box: Floats | None, present: Bools, axes: dict[str, Floats]

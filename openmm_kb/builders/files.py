@@ -220,7 +220,7 @@ def read_files(
         raise InputError(
             f"{path} has its own parameters; leave out the force field"
             if forcefield
-            else f"{path} has no parameters; name ForceField XML files for it"
+            else f"{path} has no parameters; name ForceField XML files for it, or a serialized System if you have one"
         )
     with reading(path, "a system with a force field"):
         if forcefield:

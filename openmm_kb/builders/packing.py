@@ -10,6 +10,7 @@ from packmol.cli import get_binary_path
 from openmm_kb.builders.assemble import Contents
 from openmm_kb.builders.templates import Molecule
 from openmm_kb.core.errors import InputError, SimulationError
+from openmm_kb.core.molecular_volume import molecular_volume
 from openmm_kb.core.units import Floats
 
 _RADII = {1: 0.12, 6: 0.17, 7: 0.155, 8: 0.152, 9: 0.147}  # van der Waals (Bondi 1964), nm; 0.18 for the rest
@@ -30,16 +31,10 @@ def atom_radii(molecule: Molecule) -> Floats:
 
 def liquid_volume(molecule: Molecule) -> float:
     """A first guess at the volume of one molecule in its liquid, from the union of its atoms' spheres."""
-    spacing, filled = 0.02, set()
-    steps = np.mgrid[-10:11, -10:11, -10:11].reshape(3, -1).T
-    for atom, position in zip(molecule.topology.atoms(), _positions(molecule) / spacing, strict=True):
-        if atom.element is not None:
-            points = steps + np.rint(position).astype(int)
-            inside = np.linalg.norm(points - position, axis=1) * spacing < _RADII.get(atom.element.atomic_number, 0.18)
-            filled |= set(map(tuple, points[inside].tolist()))
-    if not filled:
+    numbers = [atom.element.atomic_number if atom.element else 0 for atom in molecule.topology.atoms()]
+    if not any(numbers):
         raise InputError(f"molecule {molecule.name} has no elements to estimate its volume from; give a density")
-    return len(filled) * spacing**3 / PACKING
+    return molecular_volume(numbers, _positions(molecule)) / PACKING
 
 
 def pack(contents: Contents, side: float, seed: int) -> Floats:

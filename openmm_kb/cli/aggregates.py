@@ -6,8 +6,15 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from openmm_kb.cli.options import ForceFields, Quiet, Species, SystemFile
-from openmm_kb.core.errors import InputError
+from openmm_kb.cli.options import (
+    EvaporationTable,
+    ForceFields,
+    Quiet,
+    Species,
+    SystemFile,
+    check_output,
+    removed_molecules,
+)
 
 _FILES = ("aggregates.csv", "summary.csv", "aggregates.png", "pairs.png")
 
@@ -20,6 +27,7 @@ def command(
     system: SystemFile = None,
     species: Species = None,
     periodic: Annotated[bool | None, Option("--periodic/--isolated", help="By default as the files say.")] = None,
+    evaporation: EvaporationTable = None,
     stride: Annotated[int, Option(help="Take every n-th frame.")] = 1,
     frame_time: Annotated[float | None, Option(help="ps between frames, for a file that gives no times.")] = None,
     discard: Annotated[float, Option(min=0, max=0.99, help="The first fraction of frames, left out of means.")] = 0.0,
@@ -38,8 +46,8 @@ def command(
     from openmm_kb.core.tables import aligned_text, csv_text
     from openmm_kb.sampling.trajectory_aggregates import trajectory_aggregates
 
-    if taken := [name for name in _FILES if (out / name).exists()]:
-        raise InputError(f"{out} already holds {taken[0]}; choose another folder, or remove it")
+    check_output(out, _FILES)
+    removed = removed_molecules(evaporation)
     if topology.suffix.lower() == ".pdb" and not forcefield and system is None:
         atoms, forces = read_topology(topology), None
     else:
@@ -53,7 +61,7 @@ def command(
     out.mkdir(parents=True, exist_ok=True)
     series = trajectory_aggregates(
         trajectory, atoms, forces, file=out / "aggregates.csv", stride=stride, frame_time=frame_time,
-        periodic=periodic, progress=not quiet, **options,
+        periodic=periodic, removed=removed, progress=not quiet, **options,
     )  # fmt: skip
     means = {label: series.mean(name, discard) for label, name in summary_rows(series)}
     rows = [[label, mean.value, mean.error, SUMMARY_VERSION] for label, mean in means.items()]

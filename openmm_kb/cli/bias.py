@@ -39,7 +39,7 @@ def command(
     forcefield: ForceFields = None,
     system: SystemFile = None,
     count: Annotated[int | None, Option(help="First build a liquid with this many of the molecule.")] = None,
-    solvent: Annotated[str | None, Option(help="With --count: a built-in name, prmtop or top.")] = None,
+    solvent: Annotated[str | None, Option(help="With --count: water, a built-in name, prmtop or top.")] = None,
     solvent_count: Annotated[int | None, Option(help="Molecules of the solvent.")] = None,
     molarity: Annotated[float | None, Option(help="mol/L of the solute, in place of --solvent-count.")] = None,
     species: Species = None,

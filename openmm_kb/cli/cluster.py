@@ -81,7 +81,7 @@ def command(
         Path | None, Option(help="Cut the droplet from your own liquid: a gro, pdb or rst7 with a box.")
     ] = None,
     liquid_temperature: Annotated[float | None, Option(help="K, of the liquid that is built for a droplet.")] = None,
-    liquid_equilibration: Annotated[float, Option(help="ps, for each liquid that is built.")] = 30.0,
+    liquid_duration: Annotated[float, Option(help="ps, for each liquid that is built.")] = 30.0,
     crystal: Annotated[
         str | None, Option(help="Cut a crystallite from this CIF file or built-in crystal, in its BFDH shape.")
     ] = None,
@@ -95,7 +95,7 @@ def command(
     centre: Annotated[
         tuple[float, float, float] | None, Option(metavar="X Y Z", help="Of the crystallite, in fractions of the cell.")
     ] = None,
-    solvent: Annotated[str | None, Option(help="A built-in name, prmtop or top.")] = None,
+    solvent: Annotated[str | None, Option(help="water, a built-in name, or a prmtop or top.")] = None,
     solvent_count: Annotated[int | None, Option(help="Molecules in a sphere of solvent.")] = None,
     solvent_radius: Annotated[float | None, Option(help="nm, of a sphere of solvent.")] = None,
     solvent_side: Annotated[float | None, Option(help="nm, of a periodic cube of solvent.")] = None,
@@ -136,6 +136,7 @@ def command(
     from openmm_kb.builders.crystallite import cut_crystallite
     from openmm_kb.builders.embedding import checked_extent, embed_cluster, named_apart
     from openmm_kb.builders.templates import load_molecule
+    from openmm_kb.builders.water import load_solvent
     from openmm_kb.forces.clp import with_clp
     from openmm_kb.runs.directory import RunFiles
     from openmm_kb.sampling.run_cluster import checked_settings, run_cluster
@@ -167,6 +168,8 @@ def command(
         "replicas": replicas,
     }  # fmt: skip
     checked_settings(periodic=solvent_side is not None, **settings)
+    if cutoff is not None and solvent_side is not None and 2 * cutoff > solvent_side:
+        raise InputError(f"--solvent-side must be more than twice the cutoff, {2 * cutoff:g} nm, with room to shrink")
     RunFiles(out.expanduser()).check_folder("cluster")
 
     kinds = [load_molecule(source, coordinates=coordinates, forcefield=forcefield) for source in molecule]
@@ -183,12 +186,14 @@ def command(
         cluster = cut_droplet(_own_liquid(kinds[0], liquid), count)
     extent: dict[str, Any] = {"count": solvent_count, "radius": solvent_radius, "side": solvent_side}
     if solvent is not None:
-        kinds += named_apart([load_molecule(solvent)], [r.name for kind in kinds for r in kind.topology.residues()])
+        kinds += named_apart(
+            [load_solvent(solvent, kinds[0])], [r.name for kind in kinds for r in kind.topology.residues()]
+        )
         checked_extent(kinds[-1], **extent)
     _check_names(kinds, settings["species"], clp)
 
     common: dict[str, Any] = {"seed": seed, "platform": platform, "progress": not quiet}
-    bulk = common | {"pressure": pressure, "equilibration": liquid_equilibration}
+    bulk = common | {"pressure": pressure, "equilibration": liquid_duration}
     if cluster is None:
         heat = temperature if liquid_temperature is None else liquid_temperature
         cluster = cut_droplet(_liquid(kinds[0], temperature=heat, out=out / "liquid", **bulk), count or 0)

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from openmm_kb.cli.options import ForceFields, Quiet, SystemFile
+from openmm_kb.cli.options import EvaporationTable, ForceFields, Quiet, SystemFile, check_output, removed_molecules
 from openmm_kb.core.errors import InputError
 
 _FILES = ("energies.csv", "summary.csv", "energies.png")
@@ -63,6 +63,7 @@ def command(
     periodic: Annotated[bool | None, Option("--periodic/--isolated", help="By default as the files say.")] = None,
     cutoff: Annotated[float | None, Option(min=0.1, help="nm, for a periodic force field; by default 1.")] = None,
     flexible: Annotated[bool, Option("--flexible", help="Bonds to hydrogen were not constrained.")] = False,
+    evaporation: EvaporationTable = None,
     stride: Annotated[int, Option(help="Take every n-th frame.")] = 1,
     frame_time: Annotated[float | None, Option(help="ps between frames, for a file that gives no times.")] = None,
     discard: Annotated[float, Option(min=0, max=0.99, help="The first fraction of frames, left out of means.")] = 0.0,
@@ -78,8 +79,8 @@ def command(
     from openmm_kb.core.tables import aligned_text, csv_text
     from openmm_kb.sampling.trajectory_decomposition import trajectory_decomposition
 
-    if taken := [name for name in _FILES if (out / name).exists()]:
-        raise InputError(f"{out} already holds {taken[0]}; choose another folder, or remove it")
+    check_output(out, _FILES)
+    removed = removed_molecules(evaporation)
     if system is not None:
         if forcefield or flexible or cutoff is not None:
             raise InputError("--system is taken as it is; leave out --forcefield, --cutoff and --flexible")
@@ -102,7 +103,7 @@ def command(
     out.mkdir(parents=True, exist_ok=True)
     series = trajectory_decomposition(
         trajectory, atoms, forces, named, file=out / "energies.csv", stride=stride, frame_time=frame_time,
-        platform=platform, progress=not quiet,
+        platform=platform, removed=removed, progress=not quiet,
     )  # fmt: skip
     means = {name: series.mean(name, discard) for name in list(series.columns)[3:]}
     for pair in itertools.combinations_with_replacement(series.species, 2):

@@ -1,5 +1,6 @@
 """Options that mean the same in every command."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
@@ -15,6 +16,7 @@ Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask schedul
 ForceFields = Annotated[list[str] | None, Option(metavar="XML", help="ForceField XML for a PDB file; may be repeated.")]
 SystemFile = Annotated[Path | None, Option(help="A serialized OpenMM System, in place of a force field.")]
 Species = Annotated[list[str] | None, Option(metavar="NAME", help="A solute's residue name; may be repeated.")]
+EvaporationTable = Annotated[Path | None, Option(help="The run's evaporation CSV, to leave removed molecules out.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 
 
@@ -23,3 +25,17 @@ def workers_or_scheduler(workers: int | None, scheduler: str | None) -> int | st
     if scheduler is not None and workers is not None:
         raise InputError("give --workers or --scheduler, not both: a Dask cluster has its own workers")
     return scheduler or workers
+
+
+def removed_molecules(evaporation: Path | None) -> list[int]:
+    from openmm_kb.analysis.evaporation import read_evaporation
+
+    return [] if evaporation is None else read_evaporation(evaporation).removed.tolist()
+
+
+def check_output(out: Path, names: Iterable[str]) -> None:
+    """For a command that does not resume."""
+    if out.exists() and not out.is_dir():
+        raise InputError(f"{out} is a file; --out names a folder")
+    if taken := [name for name in names if (out / name).exists()]:
+        raise InputError(f"{out} already holds {taken[0]}; choose another folder, or remove it")

@@ -1,5 +1,6 @@
 """What the cluster reporters tell the other reporters of one Simulation: which molecules and motions still count."""
 
+import warnings
 from collections.abc import Iterable
 from dataclasses import dataclass
 from weakref import WeakKeyDictionary
@@ -7,6 +8,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from openmm import app
 
+from openmm_kb.core.errors import KBWarning
 from openmm_kb.core.isolated import centre_of, lengths
 from openmm_kb.core.molecules import Molecules, select_indices
 from openmm_kb.core.units import Bools, Floats
@@ -46,9 +48,17 @@ def as_removed(molecules: Molecules, removed: Iterable[int]) -> Bools:
     return select_indices(molecules, numbers) if numbers else np.zeros(len(molecules), dtype=bool)
 
 
-def present_in(molecules: Molecules, positions: Floats, ever_removed: Bools) -> Bools:
+def present_in(molecules: Molecules, positions: Floats, box: Floats | None, ever_removed: Bools) -> Bools:
     """A mask of the molecules that still count in a stored frame, given those that the whole run removed."""
-    if not ever_removed.any():
-        return np.ones(len(molecules), dtype=bool)
-    centres = molecules.centres(positions)
-    return ~ever_removed | (lengths(centres - centre_of(molecules, centres, ~ever_removed)) < 0.9 * PARKED)
+    present = np.ones(len(molecules), dtype=bool)
+    if ever_removed.any():
+        centres = molecules.centres(positions)
+        present = ~ever_removed | (lengths(centres - centre_of(molecules, centres, ~ever_removed)) < 0.9 * PARKED)
+    if box is None and np.ptp(positions[present[molecules.of_atom], 0]) > 0.9 * PARKED:
+        warnings.warn(
+            "some molecules lie as far away as removed ones do, yet count in every average; if the run removed them, "
+            "give its table with --evaporation, or pass removed=read_evaporation(file).removed",
+            KBWarning,
+            stacklevel=2,
+        )
+    return present

@@ -57,6 +57,13 @@ def positive(value: Scalar, in_unit: Any, name: str) -> float:
     return result
 
 
+def checked_timestep(value: Scalar) -> float:
+    """A time step for molecules, in ps."""
+    if (timestep := positive(value, PS, "timestep")) > 0.05:
+        raise InputError(f"timestep is in ps, and {timestep:g} ps is too long; for 2 fs give 0.002")
+    return timestep
+
+
 def count(value: Any, name: str, minimum: int = 1) -> int:
     """A whole number of at least `minimum`."""
     try:

@@ -116,6 +116,9 @@ def plot_pairs(frames: Mapping[str, AggregateFrame], file: FilePath | None = Non
             axes[1, 0].plot(energy, 1000 * frame.relative_velocities[coupled], **style)
             if frame.relative_forces is not None:
                 axes[1, 1].plot(energy, frame.relative_forces[coupled], **style)
+    if moving and not any(frame.coupled is not None and frame.coupled.any() for frame in frames.values()):
+        for panel in axes.flat[1:]:
+            panel.text(0.5, 0.5, "No coupled pair in this frame", ha="center", transform=panel.transAxes)
     axes[0, 0].set(xlabel="Distance between centres of mass (nm)", ylabel=_ENERGY)
     labels = (
         "Speed of each partner (m/s)",

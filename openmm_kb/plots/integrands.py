@@ -52,7 +52,7 @@ def _draw_running(axes: Any, found: Mapping[Any, Integral]) -> None:
         axes.fill_between(each.windows, values - errors, values + errors, color=line.get_color(), alpha=0.2, lw=0)
     _tame(axes, np.concatenate([each.total.running for each in found.values()]))
     label = f"Integral from {each.parameter} to 1 ({each.total.integral.unit})"
-    axes.set(xlabel=literal(each.parameter), ylabel=literal(label), title="Running integral")
+    axes.set(xlabel=literal(each.parameter), ylabel=literal(label), title="Running integral ± sampling error")
     if len(found) > 1:
         axes.legend(frameon=False, fontsize="small")
 

@@ -90,8 +90,9 @@ def _analysed(
 def _last_frame(runs: Replicas, arm: str, first: ClusterRun, aggregates: Aggregates, periodic: bool) -> AggregateFrame:
     last = runs.latest(runs.names[arm][0], ["positions", "box", "velocities", "forces"]) or {}
     removed = as_removed(aggregates._molecules, first.evaporation.removed if first.evaporation else [])
-    present = present_in(aggregates._molecules, last["positions"], removed)
-    return aggregates._compute(**last | ({} if periodic else {"box": None}), present=present)
+    box = last["box"] if periodic else None
+    present = present_in(aggregates._molecules, last["positions"], box, removed)
+    return aggregates._compute(**last | {"box": box}, present=present)
 
 
 def collect(

@@ -17,7 +17,7 @@ from openmm_kb.core.box import as_box
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import BAR, KELVIN, NM, PS, Floats, Scalar, count, number, positive, vectors
+from openmm_kb.core.units import BAR, KELVIN, NM, PS, Floats, Scalar, checked_timestep, count, number, positive, vectors
 from openmm_kb.forces.wolf_system import backend_for, with_wolf
 from openmm_kb.plots.aggregates import plot_pairs, plot_sizes
 from openmm_kb.reporters.kinetic_bias import KineticBiasReporter
@@ -84,9 +84,7 @@ def checked_protocol(
     equilibration: Scalar, frame_time: Scalar, duration: Scalar, replicas: int, wolf: bool,
 ) -> tuple[Protocol, int]:  # fmt: skip
     """Those arguments of `compare_bias` that can be checked without a System, and the steps of each run."""
-    timestep = positive(timestep, PS, "timestep")
-    if timestep > 0.05:
-        raise InputError(f"timestep is in ps, and {timestep:g} ps is too long; for 2 fs give 0.002")
+    timestep = checked_timestep(timestep)
     species = species if species is None else [species] if isinstance(species, str) else list(species)
     bias: dict[str, Any] = {}
     if window is not None:
@@ -108,7 +106,8 @@ def checked_protocol(
     count(replicas, "replicas")
     steps = round(positive(duration, PS, "duration") / timestep)
     if steps < max(protocol.frame_steps, bias.get("interval", 1)):
-        raise InputError(f"duration is {steps} steps, too short for one frame and one application of the bias")
+        what = "one frame; shorten frame_time" if steps < protocol.frame_steps else "one application of the bias"
+        raise InputError(f"duration is {steps} steps, too short for {what}")
     return protocol, steps
 
 

@@ -31,7 +31,7 @@ _MEMORYLESS = ("Andersen", "CMAP", "CMMotion", "Custom", "GBSA", "Harmonic", "No
 class BlownUp(SimulationError):
     """A trajectory became unphysical."""
 
-    def __init__(self, message: str = "the dynamics blew up; minimise the start, or shorten the time step") -> None:
+    def __init__(self, message: str = "the dynamics blew up; equilibrate more, or shorten the time step") -> None:
         super().__init__(message)
 
 

@@ -14,6 +14,7 @@ from openmm_kb.builders.assemble import Contents, assemble
 from openmm_kb.builders.liquid import MAX_ATOMS, Liquid
 from openmm_kb.builders.packing import liquid_volume, pack
 from openmm_kb.builders.templates import Molecule, load_molecule
+from openmm_kb.builders.water import load_solvent
 from openmm_kb.core import units
 from openmm_kb.core.box import state_box, volume
 from openmm_kb.core.errors import InputError, KBWarning, SimulationError
@@ -87,7 +88,7 @@ def _solvent_count(count: int, molarity: float, solute_volume: float, solvent_vo
 
 def distinct_solvent(solvent: FilePath | Molecule, solute: Molecule) -> Molecule:
     """The solvent, renamed if it has the solute's residue name, so that `species` can tell them apart."""
-    molecule = load_molecule(solvent)
+    molecule = load_solvent(solvent, solute)
     if molecule.name != solute.name:
         return molecule
     return load_molecule(molecule, name="SLV" if solute.name != "SLV" else "SV2")

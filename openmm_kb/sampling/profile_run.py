@@ -153,7 +153,7 @@ def run_profile(
         ).values()
         assert outcome.result is not None
         profile = replace(outcome.result, problems=outcome.problems + outcome.result.problems)
-        header = ["coordinate", "free_energy_kJ_mol", "error", "hysteresis", "samples", "format_version"]
+        header = ["coordinate", "free_energy_kj_mol", "error", "hysteresis", "samples", "format_version"]
         columns = (
             profile.coordinate,
             profile.free_energy,

@@ -39,7 +39,7 @@ def checked_settings(
 ) -> tuple[Protocol, Keeping, int]:  # fmt: skip
     """Those arguments of `run_cluster` that can be checked without a System, and the steps of each run."""
     if evaporation not in ("tether", "remove", "wall", None):
-        raise InputError(f"evaporation must be tether, remove, wall or none, not {evaporation!r}")
+        raise InputError(f'evaporation must be "tether", "remove", "wall" or None, not {evaporation!r}')
     if dynamics["window"] is None and not (unbiased and dynamics["schedule"] is None):
         raise InputError("a run with the bias needs a window")
     if periodic and (align or evaporation_radius is not None or evaporation in ("remove", "wall")):

@@ -10,16 +10,15 @@ import openmm
 from openmm import app
 
 from openmm_kb.builders.assemble import assemble
-from openmm_kb.builders.builtin import BUILT_IN
 from openmm_kb.builders.packing import liquid_volume
 from openmm_kb.builders.templates import Molecule, load_molecule
-from openmm_kb.builders.water import water
+from openmm_kb.builders.water import load_solvent, water
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import particle_masses
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import BAR, KELVIN, NM, PS, Floats, Scalar, count, number, positive
+from openmm_kb.core.units import BAR, KELVIN, NM, PS, Floats, Scalar, checked_timestep, count, number, positive
 from openmm_kb.forces.mixing import Mixing, mixing_rule
 from openmm_kb.forces.solutes import MAX_SOLUTE, ROUNDING, MixedSystem, mix_solutes
 from openmm_kb.runs.directory import RunDirectory
@@ -33,13 +32,6 @@ from openmm_kb.sampling.window_settings import WindowSettings
 _SWITCH, _SHORTEST = 0.1, 0.5  # nm: the width of the switching function, and the least cutoff
 _HYDROGEN = 3.0  # dalton
 _ROOM = 2.4  # cutoffs; the first guess at a liquid's volume may be a fifth too large
-
-
-def _solvent(solvent: FilePath | Molecule, solute: Molecule) -> Molecule:
-    if isinstance(solvent, str) and solvent.strip().lower() == "water":
-        built_in = (key for key, entry in BUILT_IN.items() if entry.residue == solute.name)
-        return water(charmm=any(load_molecule(key).system is solute.system for key in built_in))
-    return load_molecule(solvent)
 
 
 def _label(source: FilePath | Molecule, loaded: Molecule | None = None) -> str:
@@ -150,11 +142,12 @@ def solvation_free_energy(
         target_error=target_error,
         max_duration=max_duration,
     )
+    checked_timestep(settings.timestep)
     kelvin, bar = positive(temperature, KELVIN, "temperature"), number(pressure, BAR, "pressure")
     cutoff, liquid_duration = positive(cutoff, NM, "cutoff"), positive(liquid_duration, PS, "liquid_duration")
     name = None if platform is None else choose_platform(platform).getName()
     solutes = [load_molecule(each) for each in (molecule, relative_to) if each is not None]
-    liquid, path = _solvent(solvent, solutes[0]), {"mixing": mixing_rule(mixing), "soft_core": soft_core}
+    liquid, path = load_solvent(solvent, solutes[0]), {"mixing": mixing_rule(mixing), "soft_core": soft_core}
     copies, side = _size(solutes, liquid, solvent_count, cutoff)
     others = [(each, 1) for each in solutes[1:]]
     # This trial refuses what cannot be mixed, before the long work starts.

@@ -93,7 +93,7 @@ def write_report(result: SolvationEnergy, folder: Folder) -> None:
     for file, found in (("integrand.csv", result.integral), ("vacuum-integrand.csv", result.vacuum)):
         if found:
             names = [name.lower().replace("lennard-jones", "lj").replace(" of ", "_") for name in found.components]
-            running = {"running_kJ_mol": found.total.running, "running_error": found.total.running_errors}
-            folder.write_text(file, integrand_table(found, names, "kJ_mol", running))
+            running = {"running_kj_mol": found.total.running, "running_error": found.total.running_errors}
+            folder.write_text(file, integrand_table(found, names, "kj_mol", running))
     with folder.writing("integrands.png") as path:
         result.plot(path)

@@ -44,7 +44,7 @@ def trajectory_aggregates(
         nonlocal result
         table = None
         for frame in frames:
-            present = present_in(aggregates._molecules, frame.positions, removed_mask)
+            present = present_in(aggregates._molecules, frame.positions, frame.box, removed_mask)
             result = aggregates._compute(frame.positions, frame.box, None, None, present)
             row = table_row(result, "", frame.time)
             if file is not None:

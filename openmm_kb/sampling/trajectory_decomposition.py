@@ -47,7 +47,7 @@ def trajectory_decomposition(
         table = None
         for stored, box, time in frames:
             positions = molecules.whole(stored, box)
-            gone = np.flatnonzero(~present_in(molecules, positions, ever_removed))
+            gone = np.flatnonzero(~present_in(molecules, positions, box, ever_removed))
             energies = decomposition.compute(positions, box, parameters=parameters, removed=gone)
             row = table_row("", time, energies, {})
             if file is not None:

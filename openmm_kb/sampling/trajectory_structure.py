@@ -70,7 +70,7 @@ def trajectory_structure(
     ever_tethered, ever_removed = (as_removed(analysis.molecules, numbers) for numbers in (tethered, removed))
     with Progress("Frames", None, show=progress) as bar:
         for frame in frames:
-            present = present_in(analysis.molecules, frame.positions, ever_removed)
+            present = present_in(analysis.molecules, frame.positions, frame.box, ever_removed)
             analysis.add(frame.positions, frame.box, frame.time, math.nan, present)
             bar.advance()
     return analysis.result(ever_tethered | ever_removed)

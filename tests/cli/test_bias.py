@@ -1,4 +1,3 @@
-import csv
 import shutil
 import subprocess
 import sys
@@ -9,20 +8,10 @@ import numpy as np
 import openmm
 import pytest
 from openmm import app, unit
+from support.commands import cli, table
 from support.layouts import mixture
 
 from openmm_kb import read_aggregates, trajectory_aggregates
-from openmm_kb.cli.main import main
-
-
-def cli(*arguments):
-    with pytest.raises(SystemExit) as stop:
-        main([str(argument) for argument in arguments])
-    return stop.value.code
-
-
-def table(path):
-    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,3 @@
-import csv
 import itertools
 import shutil
 from concurrent.futures import ThreadPoolExecutor
@@ -12,22 +11,17 @@ from matplotlib.figure import Figure
 from openmm import app, unit
 from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
+from support import commands
+from support.commands import table
 
 import openmm_kb
-from openmm_kb.cli.main import main
 from openmm_kb.core.molecules import find_molecules
 from openmm_kb.core.pair_model import CLP_FORCE_NAME
 from openmm_kb.sampling.run_cluster import _held
 
 
 def cli(*arguments):
-    with pytest.raises(SystemExit) as stop:
-        main(["cluster", "--quiet", "--workers", "1", "--seed", "1", *map(str, arguments)])
-    return stop.value.code
-
-
-def table(path):
-    return list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
+    return commands.cli("cluster", "--quiet", "--workers", 1, "--seed", 1, *arguments)
 
 
 def stored_system(out):
@@ -158,7 +152,7 @@ def test_a_droplet_from_ones_own_liquid_in_a_cube_with_a_table_of_coefficients(d
     assert not cli(
         benzene, "--liquid", tmp_path / "liquid.pdb", "--count", 5, "--solvent", solvent, "--solvent-side", 2.7,
         "--clp", tmp_path / "clp.csv", "--cutoff", 1.2, "--window", "none", -0.2, "--no-unbiased", "--temperature", 300,
-        "--liquid-equilibration", 0, "--equilibration", 0.03, "--duration", 0.04, "--frame-time", 0.01,
+        "--liquid-duration", 0, "--equilibration", 0.03, "--duration", 0.04, "--frame-time", 0.01,
         "--platform", "CPU", "--out", out,
     )  # fmt: skip
     assert CLP_FORCE_NAME in (out / "system.xml").read_text()

@@ -6,18 +6,16 @@ import openmm
 import parmed
 import pytest
 from openmm import app
+from support import commands
 from support.layouts import context_of, energy, scattered
 
 from openmm_kb import read_decomposition
-from openmm_kb.cli.main import main
 
 SIDE = 2.2
 
 
 def cli(*arguments):
-    with pytest.raises(SystemExit) as stop:
-        main(["decompose", *map(str, arguments), "--quiet"])
-    return stop.value.code
+    return commands.cli("decompose", *arguments, "--quiet")
 
 
 @pytest.fixture(scope="module")

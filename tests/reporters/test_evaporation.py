@@ -10,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from openmm import app
 from scipy.spatial.distance import pdist
+from support.commands import cli
 from support.layouts import REFERENCE, beads, context_of, mixture
 from support.small_systems import simulation_of
 
@@ -214,8 +215,33 @@ def test_trajectories_stay_readable_and_give_the_live_analysis(kind, tmp_path):
     stored = kb.trajectory_aggregates(file, simulation.topology, simulation.system, **options)
     assert stored.size_counts @ np.arange(stored.size_counts.shape[1]) == pytest.approx([9, 9, 9, 8, 8])
     assert stored["e_uu"] == pytest.approx(kb.read_aggregates(tmp_path / "a.csv")["e_uu"], abs=0.1)
+    with pytest.warns(kb.KBWarning, match="--evaporation"):
+        kb.trajectory_aggregates(file, simulation.topology, periodic=False, progress=False)
     masses, v = particle_masses(simulation.system)[:48], read(simulation)[1][:48]
     assert evaporation.result().temperature[-1] == pytest.approx(masses @ (v * v).sum(axis=1) / (8 * 14 * BOLTZMANN))
+
+
+def test_the_commands_leave_removed_molecules_out(tmp_path):
+    simulation, paths = methanols(), {name: str(tmp_path / name) for name in ("t.dcd", "t.pdb", "s.xml", "e.csv")}
+    simulation.reporters += [
+        kb.EvaporationReporter(paths["e.csv"], 10, mode="remove", radius=2.0),
+        app.DCDReporter(paths["t.dcd"], 10),
+        kb.AggregateReporter(tmp_path / "live-aggregates.csv", 10),
+        kb.DecompositionReporter(tmp_path / "live-energies.csv", 10),
+    ]
+    app.PDBFile.writeFile(simulation.topology, 10 * read(simulation)[0], paths["t.pdb"])
+    (tmp_path / "s.xml").write_text(openmm.XmlSerializer.serialize(simulation.system))
+    simulation.step(50)
+    simulation.reporters.clear()
+    files = [paths["t.dcd"], "--topology", paths["t.pdb"], "--system", paths["s.xml"], "--evaporation", paths["e.csv"]]
+    for command, table, reader, column in (
+        ("aggregates", "aggregates.csv", kb.read_aggregates, "e_uu"),
+        ("decompose", "energies.csv", kb.read_decomposition, "total"),
+    ):
+        assert cli(command, *files, "--out", tmp_path / command) == 0
+        live = reader(tmp_path / f"live-{table}")[column]
+        assert reader(tmp_path / command / table)[column] == pytest.approx(live, abs=0.01)
+        assert cli(command, *files, "--out", paths["t.pdb"]) == 1
 
 
 def test_the_wall(platform):

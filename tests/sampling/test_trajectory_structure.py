@@ -102,6 +102,8 @@ def test_a_uniform_ball_alone_with_vapour_and_across_a_box():
     x = result.curves["rdf"].x[3:] / radius
     np.testing.assert_allclose(result.curves["rdf"].y[3:], 1 - 3 * x / 4 + x**3 / 16, rtol=0.07)
     np.testing.assert_allclose(result.curves["rdf_sphere"].y[3:], 1, rtol=0.07)
+    far = analyse(balls[:1], topology, max_distance=2 * radius, **options).curves["rdf_sphere"]
+    assert far.x[np.isfinite(far.y)].max() == pytest.approx(1.46 * radius, abs=0.1)
     split = analyse([kb.Frame(ball % 7, 7 * np.eye(3)) for ball in balls], topology, cluster=True, **options)
     np.testing.assert_allclose(split["radius"], result["radius"])
     np.testing.assert_allclose(split.curves["rdf"].y, result.curves["rdf"].y)

@@ -53,7 +53,7 @@ def test_the_profile_matches_quadrature(method, tmp_path):
     assert abs(states.value) < 4 * states.error
     assert profile.problems == ()
     with (tmp_path / "profile.csv").open() as file:
-        assert [float(row["free_energy_kJ_mol"]) for row in csv.DictReader(file)] == pytest.approx(profile.free_energy)
+        assert [float(row["free_energy_kj_mol"]) for row in csv.DictReader(file)] == pytest.approx(profile.free_energy)
     assert len(method(out=tmp_path, bins=4).coordinate) == 4
     with pytest.raises(kb.InputError, match="coordinate"):
         method(force("y") if method is umbrella else model.y_of, out=tmp_path)
