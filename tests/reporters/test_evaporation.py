@@ -224,10 +224,10 @@ def test_trajectories_stay_readable_and_give_the_live_analysis(kind, tmp_path):
 def test_the_commands_leave_removed_molecules_out(tmp_path):
     simulation, paths = methanols(), {name: str(tmp_path / name) for name in ("t.dcd", "t.pdb", "s.xml", "e.csv")}
     simulation.reporters += [
-        kb.EvaporationReporter(paths["e.csv"], 10, mode="remove", radius=2.0),
         app.DCDReporter(paths["t.dcd"], 10),
         kb.AggregateReporter(tmp_path / "live-aggregates.csv", 10),
         kb.DecompositionReporter(tmp_path / "live-energies.csv", 10),
+        kb.EvaporationReporter(paths["e.csv"], 10, mode="remove", radius=2.0),
     ]
     app.PDBFile.writeFile(simulation.topology, 10 * read(simulation)[0], paths["t.pdb"])
     (tmp_path / "s.xml").write_text(openmm.XmlSerializer.serialize(simulation.system))
