@@ -82,7 +82,8 @@ void KineticBiasForceImpl::updateContextState(ContextImpl& context, bool&) {
     Outcome outcome = device->apply(box, cutoff);
     if (!std::isfinite(outcome.coordinates + outcome.kineticBiased + outcome.kineticUnbiased))
         throw OpenMMException(text("the positions or velocities are not finite at step ", step,
-                                   ": the simulation has blown up; minimize the energy first, or shorten the time step"));
+                                   ": the simulation has blown up; minimize the energy first, "
+                                   "or shorten the time step"));
     if (outcome.overlaps)
         throw OpenMMException(text("molecules ", outcome.overlapFirst, " and ", outcome.overlapSecond,
                                    " have atoms in the same place; check the positions and the box"));

@@ -11,7 +11,7 @@ import pytest
 from harness import missing
 
 PACKAGE = Path(openmm_kb_gpu.__file__).parent
-SOURCE = (Path(__file__).parents[1] / "src" / "kineticBias.cc").read_text(encoding="utf-8")
+SOURCE = "".join(path.read_text(encoding="utf-8") for path in sorted(Path(__file__).parents[1].glob("src/*.cc")))
 KERNELS = re.findall(r"^KERNEL void (\w+)", SOURCE, re.MULTILINE)
 
 

@@ -118,6 +118,22 @@ def test_integrators(platform, integrator):
     assert read_counters(plugin.context).pairs == 2
 
 
+def test_a_droplet_with_tethering_and_no_net_motion(platform, tmp_path):
+    """The plugin acts as a reporter that comes last."""
+    topology, system, _ = dimers()
+    positions = np.array([[0, 0, 0], [0.337, 0, 0], [0, 1, 0], [0.337, 1, 0], *(1.5 * np.eye(3) + 0.5), [0, 0, -1.3]])
+    plain, runs = (topology, system, positions), []
+    for parts in (biased(plain, 3, (-25, -15)), plain):
+        simulation = simulate(parts, platform, "double", openmm.VerletIntegrator(0.001), positions - 0.4)
+        tether = openmm_kb.EvaporationReporter(tmp_path / f"{len(runs)}.csv", 3, mode="tether", radius=1.78)
+        simulation.reporters += [tether, openmm_kb.NetMotionReporter(3)]
+        simulation.reporters += [openmm_kb.KineticBiasReporter(3, (-25, -15))] * (parts is plain)
+        simulation.step(41)
+        assert len(tether.tethered)
+        runs.append(velocities(simulation))
+    np.testing.assert_allclose(*runs, atol=1e-9)
+
+
 def test_other_forces_can_still_be_updated(platform):
     """The plugin moves itself to the front of the Context's forces."""
     parts = biased(dimers(), 1, (-25, -15))
