@@ -9,6 +9,7 @@ from typing import Any
 import openmm
 
 from openmm_kb.core.errors import InputError
+from openmm_kb.core.pair_model import BIAS_FORCE_NAME
 from openmm_kb.core.platforms import choose_platform, warn_of_missed_pairs
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.runs.share import current_share
@@ -40,6 +41,11 @@ class ContextRecipe:
         platform: str | openmm.Platform | None = None,
         properties: Mapping[str, str] | None = None,
     ) -> None:
+        if any(force.getName() == BIAS_FORCE_NAME for force in system.getForces()):
+            raise InputError(
+                "the System holds the plugin's kinetic bias, under which no equilibrium or unbiased run is possible; "
+                "pass the System as it was before add_kinetic_bias"
+            )
         self.platform = None if platform is None else choose_platform(platform).getName()
         warn_of_missed_pairs(system, self.platform)
         self.properties = dict(properties or {})

@@ -178,7 +178,7 @@ def test_a_droplet_from_ones_own_liquid_in_a_cube_with_a_table_of_coefficients(d
         ("--count 50 --species BZA", "MOL"),
         ("--count 50 --clp absent.csv", "absent.csv"),
         ("--count 50 --no-unbiased", "window"),
-        ("--count 50 --evaporation boil", "tether, remove"),
+        ("--count 50 --evaporation boil", '"tether", "remove"'),
         ("--count 50 --evaporation-factor 1.5", "below 1"),
         ("--count 50 --duration 1", "frames"),
         ("--crystal benzene --face 111", "001=1.2"),
