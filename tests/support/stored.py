@@ -1,0 +1,133 @@
+"""A tiny run or table of each stored kind, for the archives in tests/stored.
+
+    PYTHONPATH=tests python -m support.stored tests/stored/format-N.zip
+
+makes an archive; do that for each new format, and never replace one. No seed is given, so only a run that is read back
+can repeat its numbers.
+"""
+
+import json
+import shutil
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import openmm
+
+import openmm_kb as kb
+from support.layouts import beads
+from support.small_systems import simulation_of
+
+QUIET = {"workers": 1, "progress": False}
+GRID = 0.375 * np.array(list(np.ndindex(3, 3, 3)))
+WINDOWS = {
+    "windows": 5,
+    "duration": 0.8,
+    "equilibration": 0.1,
+    "interval": 1,
+    "timestep": 0.02,
+    "platform": "Reference",
+}
+
+
+def x(positions, box):
+    return positions[0, 0]
+
+
+def well():
+    system, force = openmm.System(), openmm.CustomExternalForce("12*((x/0.2)^2 - 1)^2")
+    force.addParticle(system.addParticle(12.0))
+    system.addForce(force)
+    return simulation_of(system, [(0, 0, 0)], openmm.LangevinMiddleIntegrator(300, 10, 0.02))
+
+
+def argon(periodic):
+    """Every parameter is exact in binary, so that the inputs' hashes are the same on every machine."""
+    topology, system = beads(27, box=1.125 * np.eye(3) if periodic else None, sigma=0.3125, epsilon=1.0)
+    system.getForce(0).setCutoffDistance(0.5)
+    return topology, system
+
+
+def shooting(out):
+    basins = kb.Basin(x, high=-0.15), kb.Basin(x, low=0.15)
+    options = {"interval": 3, **QUIET}
+    run = kb.shoot(
+        well(), *basins, out=out / "shots", shots=12, chains=2, order_parameters={"x": x}, save_paths=4, **options
+    )
+    committors = kb.shoot_committors(
+        well(), [np.zeros((1, 3))] * 2, *basins, out=out / "committors", shots=10, **options
+    )
+    points = kb.sample_surface(
+        well(), x, np.zeros((1, 3)), out=out / "points", points=2, chains=1, tolerance=0.05, **options
+    )
+    return run.cvs["x"], run.velocities(3), run.path(run.paths[0]).xyz, committors.outcomes, points[1].positions
+
+
+def umbrella(out):
+    coordinate = openmm.CustomExternalForce("x")
+    coordinate.addParticle(0)
+    options = {"duration": 8, "equilibration": 0.1, "interval": 2, "bins": 4, **QUIET}
+    return (kb.umbrella_sampling(well(), coordinate, [-0.25, -0.1875, -0.125], out=out, **options).counts,)
+
+
+def cleaving(out):
+    cleaved = kb.cleave(argon(True)[1], GRID + 0.125, lj_cutoff=0.5, compare_forces=False)
+    return (kb.surface_free_energy(cleaved, temperature=10, out=out, **WINDOWS, **QUIET).gamma.value,)
+
+
+def solvation(out):
+    mixed = kb.mix_solutes(argon(True)[1], GRID, b=[0])
+    return (kb.mixing_free_energy(mixed, temperature=50, out=out, **WINDOWS, **QUIET).free_energy.value,)
+
+
+def shifts(out):
+    system = argon(False)[1]
+    simulation = simulation_of(system, GRID, openmm.LangevinMiddleIntegrator(20, 1, 0.02))
+    ghost = kb.ghost_system(system, [13], epsilon=2.0)
+    return (kb.spectral_shifts(simulation, ghost, out=out, cycles=2, replicas=1, dwell=0.2, interval=1, **QUIET).gaps,)
+
+
+def bias_and_cluster(out):
+    options = {"window": (None, -0.5), "temperature": 20, "duration": 0.4, "timestep": 0.02, "equilibration": 0}
+    options |= {"frame_time": 0.1, "platform": "Reference", **QUIET}
+    bias = kb.compare_bias(*argon(False), GRID, None, out=out / "bias", **options)
+    cluster = kb.run_cluster(*argon(False), GRID, None, out=out / "cluster", species="A", **options)
+    return bias.compare("e_uu")[2].value, cluster.biased[0].aggregates["e_uu"]
+
+
+def tables(out):
+    if not out.exists():
+        out.mkdir()
+        topology, system = argon(False)
+        simulation = simulation_of(system, GRID, openmm.LangevinMiddleIntegrator(300, 1, 0.02), topology=topology)
+        simulation.reporters += [
+            kb.AggregateReporter(out / "aggregates.csv", 50),
+            kb.DecompositionReporter(out / "energies.csv", 50),
+            kb.EvaporationReporter(out / "evaporation.csv", 50, mode="remove"),
+        ]
+        simulation.step(200)
+        kb.save_frames(out / "frames.npz", kb.Frame(simulation.context.getState(positions=True).getPositions()))
+    return (
+        kb.read_aggregates(out / "aggregates.csv")["e_uu"],
+        kb.read_decomposition(out / "energies.csv").between("A", "B").lj,
+        kb.read_evaporation(out / "evaporation.csv").removed,
+        kb.load_frames(out / "frames.npz")[0].positions,
+    )
+
+
+KINDS = {kind.__name__: kind for kind in (shooting, umbrella, cleaving, solvation, shifts, bias_and_cluster, tables)}
+
+
+def numbers(name, folder):
+    return np.concatenate([np.ravel(part) for part in KINDS[name](folder / name)]).tolist()
+
+
+if __name__ == "__main__":
+    assert not Path(sys.argv[1]).exists()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        (folder / "numbers.json").write_text(json.dumps({name: numbers(name, folder) for name in KINDS}))
+        for picture in folder.rglob("*.png"):
+            picture.unlink()
+        shutil.make_archive(sys.argv[1].removesuffix(".zip"), "zip", folder)
