@@ -31,6 +31,7 @@ def main() -> None:
         faces,
         windows=11,
         cell_duration=40,
+        pressure=1.0,
         out=arguments.out / "n4",
         seed=1,
         **shared,
