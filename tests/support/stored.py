@@ -14,10 +14,10 @@ from pathlib import Path
 
 import numpy as np
 import openmm
-
-import openmm_kb as kb
 from support.layouts import beads
 from support.small_systems import simulation_of
+
+import openmm_kb as kb
 
 QUIET = {"workers": 1, "progress": False}
 GRID = 0.375 * np.array(list(np.ndindex(3, 3, 3)))
