@@ -119,6 +119,8 @@ def _integrand(slopes: WindowSamples, spans: Mapping[int, Span], unit: str) -> t
         onward = np.zeros((len(points), inside.sum()))
         onward[:-1][intervals] = rules
         onward = onward[::-1].cumsum(axis=0)[::-1]
+        for k in range(1, inside.sum() - 3):  # the integral from a window on must not feel a divergence before it
+            onward[inside.argmax() + k] += _rule(points[inside], k, range(k, k + 4)) - rules[k]
         running, variances = running + onward @ means, variances + onward**2 @ errors**2
         weights[inside] += onward[0][:, None] * chosen[inside]
         shares, sides = shares + chosen, sides + inside

@@ -39,10 +39,11 @@ def _draw(axes: Any, found: Integral, name: str) -> None:
 
 
 def _tame(axes: Any, values: Any) -> None:
-    """Where an end diverges, make the scale logarithmic beyond the usual values."""
-    usual = 2 * np.percentile(np.abs(values), 70)
-    if 0 < 20 * usual < np.abs(values).max():
-        axes.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(usual)), linscale=4)
+    """Let an end that diverges leave the panel, so that the rest can be read."""
+    usual = np.abs(values) <= 20 * np.percentile(np.abs(values), 70)
+    low, high = min(0, values[usual].min()), max(0, values[usual].max())
+    if not usual.all() and low < high:
+        axes.set_ylim(low - 0.2 * (high - low), high + 0.4 * (high - low))
 
 
 def _draw_running(axes: Any, found: Mapping[Any, Integral]) -> None:

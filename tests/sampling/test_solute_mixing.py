@@ -99,8 +99,9 @@ def test_a_solute_that_vanishes_and_polynomial_mixing(unplotted):
 def test_linear_mixing_is_said_to_diverge(unplotted):
     mixed = kb.mix_solutes(near_a_site(B), START, b=[1], soft_core=False)
     with pytest.warns(kb.KBWarning, match="diverge at λ = 0"):
-        result = sampled(mixed, windows=3, timestep=0.002, duration=4, interval=50)
+        result = sampled(mixed, windows=5, timestep=0.002, duration=2, interval=25)
     assert "diverge" in str(result) and result.integral.total.means[0] > 100 * abs(coupling(*B))
+    assert abs(result.integral.total.running[1]) < 4 * abs(coupling(*B))  # which does not feel the end
     assert result.plot().axes[1].lines[0].get_ydata()[0] == result.free_energy.value
 
 
