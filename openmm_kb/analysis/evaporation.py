@@ -86,7 +86,7 @@ def read_rows(file: FilePath) -> list[Row]:
     text = read_text(file, LIMIT_MB)
     try:
         for cells in logged_rows(text, COLUMNS, VERSION, whole=("step", "molecules", "evaporated")):
-            row = {**cells, **{name: float(cells[name]) for name in _NUMBERS}}
+            row: Row = {**cells, **{name: float(cells[name]) for name in _NUMBERS}}
             if not all(math.isfinite(row[name]) for name in _NUMBERS if name != "temperature_k"):
                 raise ValueError(f"the row of step {cells['step']} holds NaN or infinity")
             while rows and rows[-1]["step"] >= row["step"]:

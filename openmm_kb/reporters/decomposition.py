@@ -23,6 +23,7 @@ from openmm_kb.reporters.periodic import SPEED, IntervalReporter, finite
 def _as_simulated(simulation: app.Simulation) -> openmm.System:
     """A copy of the System with the PME grids of the Context, which each platform rounds in its own way."""
     system, context = copied(simulation.system), simulation.context
+    context.getState(forces=True)  # Until its first evaluation the CPU platform has no grid, and asking may fail.
     for live, force in zip(simulation.system.getForces(), system.getForces(), strict=True):
         if isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() in (force.PME, force.LJPME):
             force.setPMEParameters(*live.getPMEParametersInContext(context))

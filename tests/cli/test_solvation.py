@@ -7,7 +7,7 @@ import openmm
 import pytest
 
 import openmm_kb as kb
-from openmm_kb.builders.water import water
+from openmm_kb.builders.water import load_solvent, water
 from openmm_kb.cli.main import main
 from openmm_kb.cli.solvation import command
 from openmm_kb.core.molecules import particle_masses
@@ -74,8 +74,8 @@ def test_an_ion_is_refused_before_any_work(data, tmp_path, capsys):
 
 def test_water_suits_the_solute(data):
     built_in, from_file = kb.load_molecule("methanol"), kb.load_molecule(data / "molecules/methanol.top")
-    assert solvation._solvent("Water", from_file) is water(charmm=False)
-    models = [read_pair_model(solvation._solvent("water", solute).system) for solute in (from_file, built_in)]
+    assert load_solvent("Water", from_file) is water(charmm=False)
+    models = [read_pair_model(load_solvent("water", solute).system) for solute in (from_file, built_in)]
     assert [model.c12[model.types[1], model.types[1]] > 0 for model in models] == [False, True]
     assert [model.charges.tolist() for model in models] == [[-0.834, 0.417, 0.417]] * 2
 

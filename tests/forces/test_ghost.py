@@ -60,7 +60,9 @@ def test_in_single_precision_and_in_another_box(tmp_path):
     solution = build(PLAIN, tmp_path, **PME, switchDistance=0.7)
     gap = EnergyGap(*solution, platform=platform)
     split = POSITIONS + np.array([[0, 0, 0]] * 5 + [[2, 0, -1]] * 21) @ (1.05 * BOX)
-    alpha, *grid = standard(solution[0]).getPMEParametersInContext(layouts.context_of(solution[0], POSITIONS, platform))
+    probe = layouts.context_of(solution[0], POSITIONS, platform)
+    probe.getState(forces=True)  # The CPU platform chooses its grid only now.
+    alpha, *grid = standard(solution[0]).getPMEParametersInContext(probe)
     for system in solution:
         standard(system).setPMEParameters(alpha, *grid)
         system.setDefaultPeriodicBoxVectors(*1.05 * BOX)

@@ -89,7 +89,7 @@ def test_lost_molecules_and_a_failed_face_reach_the_report(tmp_path, benzene, mo
         }
 
     monkeypatch.setattr(driver, "surface_energies", sampled)
-    monkeypatch.setattr(CrystalSurfaces, "plot", lambda self: self.shape.plot())
+    monkeypatch.setattr(CrystalSurfaces, "plot", lambda self, file: self.shape.plot(file))
     with pytest.warns(kb.KBWarning, match=r"111: up to .* have left their sites"):
         result = kb.crystal_surfaces("benzene", benzene, ["111", "010"], out=tmp_path, **OPTIONS)
     assert result.shape.faces == ((1, 1, 1),) and "also expects 010" in str(result)

@@ -92,6 +92,7 @@ def test_molecular_volume_of_two_overlapping_spheres():
     assert found == pytest.approx(8 / 3 * np.pi * r**3 - lens, rel=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:some molecules lie as far away")
 def test_a_uniform_ball_alone_with_vapour_and_across_a_box():
     rng, n, topology = np.random.default_rng(2), 300, topology_of("argon", 300)
     radius = 0.188 * (n / 0.6) ** (1 / 3)
