@@ -38,8 +38,8 @@ def pull_back(
         start = centre_of(molecules, centres, group)
         move = (factor - 1) * (start - centre)
         span = reach + lengths(centres[group] - start).max() + np.linalg.norm(move) / 2
-        near = ~group & (lengths(centres - start - move / 2) < span)
-        own, fraction = group[of_atom], 1.0
+        near = ~group & (lengths(centres - (start + move / 2)) < span)
+        own, fraction = atoms[group[of_atom[atoms]]], 1.0
         if near.any() and move.any():
             others = positions[near[of_atom]]
             fraction = min(_free_fraction(atom - others, move, clearance) for atom in positions[own])

@@ -26,7 +26,7 @@ def lengths(vectors: Floats) -> Floats:
 
 def extent(molecules: Molecules, positions: Floats, centres: Floats) -> float:
     """The farthest that any atom lies from its molecule's centre of mass."""
-    return float(lengths(positions - centres[molecules.of_atom]).max())
+    return float(lengths(positions - centres.take(molecules.of_atom, axis=0)).max())
 
 
 def main_cluster(molecules: Molecules, positions: Floats) -> Bools:

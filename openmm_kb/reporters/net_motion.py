@@ -52,7 +52,8 @@ class NetMotionReporter(IntervalReporter):
             self._home = masses @ reference / masses.sum()
 
         rigid, cluster_status(simulation).held = rigid_velocities(masses, x, v)
-        v = v - rigid * (masses > 0)[:, None]
+        v = v - rigid
+        v[masses == 0] = 0
         x = x - masses @ x / masses.sum()
         if self._align:
             tethered = tethered_molecules(simulation)
