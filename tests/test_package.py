@@ -1,6 +1,7 @@
 """The package as a user gets it."""
 
 import ast
+import json
 import os
 import subprocess
 import sys
@@ -8,6 +9,7 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from support.interface import interface
 
 import openmm_kb
 
@@ -25,6 +27,13 @@ def test_import_is_silent_and_loads_nothing_heavy():
 def test_every_public_name_loads_and_is_documented(name):
     assert getattr(openmm_kb, name).__doc__
     assert any(name in page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
+
+
+def test_every_released_name_and_argument_is_still_there():
+    now = interface()
+    for name, (positional, keywords) in json.loads((ROOT / "tests/stored/interface.json").read_text()).items():
+        assert now[name][0][: len(positional)] == positional, name
+        assert set(keywords) <= {*now[name][0], *now[name][1]}, name
 
 
 @pytest.mark.parametrize("layer", LAYERS)
