@@ -15,6 +15,7 @@ from openmm_kb.cli.options import (
     Species,
     SystemFile,
     WorkerCount,
+    window_limits,
     workers_or_scheduler,
 )
 from openmm_kb.core.errors import InputError
@@ -70,7 +71,7 @@ def command(
 
     pool = workers_or_scheduler(workers, scheduler)
     settings: dict[str, Any] = {
-        "window": (None if window[0].lower() in ("none", "-inf") else window[0], window[1]), "interval": interval,
+        "window": window_limits(window), "interval": interval,
         "species": species or None, "schedule": schedule, "max_share": 1.0, "temperature": temperature,
         "pressure": None if constant_volume else pressure, "timestep": timestep, "stochastic": stochastic,
         "equilibration": equilibration, "frame_time": frame_time, "duration": duration, "replicas": replicas,

@@ -15,6 +15,7 @@ from openmm_kb.cli.options import (
     Seed,
     Species,
     WorkerCount,
+    window_limits,
     workers_or_scheduler,
 )
 from openmm_kb.core.errors import InputError
@@ -159,7 +160,7 @@ def command(
     elif [solvent_count, solvent_radius, solvent_side].count(None) != 2:
         raise InputError("--solvent needs one of --solvent-count, --solvent-radius and --solvent-side")
     settings: dict[str, Any] = {
-        "window": window and (None if window[0].lower() in ("none", "-inf") else window[0], window[1]),
+        "window": window and window_limits(window),
         "unbiased": unbiased, "interval": interval, "species": species or None, "schedule": schedule, "cutoff": cutoff,
         "evaporation": None if evaporation.lower() == "none" else evaporation.lower(), "align": align,
         "evaporation_radius": evaporation_radius, "evaporation_factor": evaporation_factor, "temperature": temperature,

@@ -27,6 +27,11 @@ def workers_or_scheduler(workers: int | None, scheduler: str | None) -> int | st
     return scheduler or workers
 
 
+def window_limits(window: tuple[str, str]) -> tuple[str | None, str]:
+    """The `window` argument of a driver, which checks the numbers."""
+    return None if window[0].lower() in ("none", "-inf") else window[0], window[1]
+
+
 def removed_molecules(evaporation: Path | None) -> list[int]:
     from openmm_kb.analysis.evaporation import read_evaporation
 

@@ -53,12 +53,8 @@ def test_ions_constraints_and_virtual_sites(files, model):
     [*itertools.product(["openmm"], (1, 2, 3), (False, True)), ("parmed", 2, True), ("parmed", 3, False)],
 )
 def test_gromacs_rules(tmp_path, reader, rule, nbfix):
-    text = layouts.gromacs_top(rule, nbfix)
-    if reader == "parmed":  # which has no GROMOS terms
-        text = text.replace("2 0.15 8e6", "1 0.15 2e5").replace("2 0.1 1.5e7", "1 0.1 2e5").replace("2 109", "1 109")
-    (path := tmp_path / "tri.top").write_text(text)
-    file = app.GromacsTopFile(str(path)) if reader == "openmm" else parmed.load_file(str(path))
-    assert_layout(file.createSystem(), scattered([layouts.TRI] * 6, spacing=0.45))
+    system = layouts.gromacs_system(tmp_path, reader, rule, nbfix)
+    assert_layout(system, scattered([layouts.TRI] * 6, spacing=0.45))
 
 
 @pytest.mark.parametrize("nbfix", [False, True])

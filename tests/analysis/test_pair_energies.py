@@ -53,13 +53,8 @@ def test_ions_constraints_and_virtual_sites(files, model):
 def test_gromacs_rules(tmp_path, rule, nbfix, reader):
     if reader == "parmed" and (rule == 1 or (rule == 3 and nbfix)):
         pytest.skip("ParmEd does not build this layout")
-    path = tmp_path / "tri.top"
-    text = layouts.gromacs_top(rule, nbfix)
-    if reader == "parmed":  # which has no GROMOS terms
-        text = text.replace("2 0.15 8e6", "1 0.15 2e5").replace("2 0.1 1.5e7", "1 0.1 2e5").replace("2 109", "1 109")
-    path.write_text(text)
-    file = app.GromacsTopFile(str(path)) if reader == "openmm" else parmed.load_file(str(path))
-    assert_as_openmm(file.createSystem(), scattered([layouts.TRI] * 6, spacing=0.45))
+    system = layouts.gromacs_system(tmp_path, reader, rule, nbfix)
+    assert_as_openmm(system, scattered([layouts.TRI] * 6, spacing=0.45))
 
 
 @pytest.mark.parametrize("nbfix", [False, True])

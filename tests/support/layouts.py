@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import openmm
+import parmed
 from openmm import app, unit
 from scipy.spatial.transform import Rotation
 
@@ -97,6 +98,16 @@ test
 [ molecules ]
 TRI {copies}
 """
+
+
+def gromacs_system(folder, reader, rule, nbfix):
+    """Six such molecules, as "openmm" or "parmed" builds them."""
+    text = gromacs_top(rule, nbfix)
+    if reader == "parmed":  # which has no GROMOS terms
+        text = text.replace("2 0.15 8e6", "1 0.15 2e5").replace("2 0.1 1.5e7", "1 0.1 2e5").replace("2 109", "1 109")
+    (path := folder / "tri.top").write_text(text)
+    file = app.GromacsTopFile(str(path)) if reader == "openmm" else parmed.load_file(str(path))
+    return file.createSystem()
 
 
 TRI = np.array([[0.15, 0, 0], [0, 0, 0], [-0.0334, 0.0943, 0]])
