@@ -1,12 +1,13 @@
 """A tiny run or table of each stored kind, for the archives in tests/stored.
 
-    PYTHONPATH=tests python -m support.stored tests/stored/format-N.zip
+    PYTHONPATH=tests python -m support.stored tests/stored/NAME.zip [KIND ...]
 
-makes an archive; do that for each new format, and never replace one. No seed is given, so only a run that is read back
-can repeat its numbers.
+makes an archive; do that for each new format or kind, and never replace one. No seed is given, so only a run that is
+read back can repeat its numbers.
 """
 
 import json
+import pickle
 import shutil
 import sys
 import tempfile
@@ -14,7 +15,9 @@ from pathlib import Path
 
 import numpy as np
 import openmm
-from support.layouts import beads
+from support.commands import cli
+from support.crystals import TINY_POTENTIAL, TINY_SAMPLING
+from support.layouts import beads, context_of, mixture
 from support.small_systems import simulation_of
 
 import openmm_kb as kb
@@ -116,7 +119,92 @@ def tables(out):
     )
 
 
-KINDS = {kind.__name__: kind for kind in (shooting, umbrella, cleaving, solvation, shifts, bias_and_cluster, tables)}
+def liquid(out):
+    built = kb.build_liquid("methanol", 40, cutoff=0.5, equilibration=0.4, out=out, platform="CPU", progress=False)
+    return built.positions[:6], built.box, built.density.value
+
+
+def crystal_cell(out):
+    options = {"temperature": 100, "duration": 0.5, "platform": "CPU", **TINY_POTENTIAL, **QUIET}
+    return (kb.equilibrate_crystal("benzene", "benzene", out=out, **options).crystal.cell,)
+
+
+def crystal_surfaces(out):
+    options = {"temperature": 100, "cell_duration": 0.5, "platform": "CPU", **TINY_POTENTIAL, **TINY_SAMPLING, **QUIET}
+    face = kb.crystal_surfaces("benzene", "benzene", ["010"], out=out, **options)["010"]
+    return face.gamma.value, face.lj.value, face.coulomb.value
+
+
+def committors(out):
+    basins, points = (kb.Basin(x, high=-0.15), kb.Basin(x, low=0.15)), [np.full((1, 3), at) for at in (-0.03125, 0.0)]
+    return (kb.shoot_committors(well(), points, *basins, out=out, shots=25, interval=3, **QUIET).outcomes,)
+
+
+def solvation_command(out):
+    flags = "--solvent-count 50 --cutoff 0.5 --liquid-duration 0.2 --windows 3 --duration 0.04 --equilibration 0.04"
+    flags += " --interval 1 --timestep 0.001 --workers 1 --platform CPU --quiet"
+    assert cli("solvation", "methanol", "--out", out, *flags.split()) == 0
+    result = json.loads((out / "result.json").read_bytes())
+    return result["free_energy"]["value"], [part["value"] for part in result["components"].values()]
+
+
+def _kept(path, make):
+    """The bytes that were stored, or else those that `make` gives, stored now."""
+    if not path.exists():
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(make())
+    return path.read_bytes()
+
+
+def _solution():
+    return mixture(4, 4, box=2.5 * np.eye(3))[1:]
+
+
+def _energy(context):
+    return context.getState(energy=True).getPotentialEnergy().value_in_unit(openmm.unit.kilojoule_per_mole)
+
+
+def tuned_systems(out):
+    """Serialized Systems whose PythonForce is a pickle that names modules of the package."""
+    system, positions = _solution()
+    makers = {
+        "wolf": lambda: kb.with_wolf(system, backend="numba", coulomb_cutoff=1.0, lj_cutoff=0.9),
+        "molecular": lambda: kb.with_molecular_cutoff(system, 1.0),
+        "cleaved": lambda: kb.cleave(system, positions - 0.5, backend="numba", **TINY_POTENTIAL).system,
+    }
+    energies = []
+    for name, make in makers.items():
+        xml = _kept(out / f"{name}.xml", lambda make=make: openmm.XmlSerializer.serialize(make()).encode())
+        energies.append(_energy(context_of(openmm.XmlSerializer.deserialize(xml.decode()), positions - 0.5)))
+    return (energies,)
+
+
+def pickles(out):
+    """What the docs say can be pickled."""
+    system, positions = _solution()
+    found = []
+    for backend in ("openmm", "numba"):
+        options = {"backend": backend, "mixing": "trigonometric", **TINY_POTENTIAL}
+        stored = _kept(
+            out / f"cleaved-{backend}", lambda o=options: pickle.dumps(kb.cleave(system, positions - 0.5, **o))
+        )
+        cleaved = pickle.loads(stored)
+        found += [*cleaved.cross_energies(context_of(cleaved.system, cleaved.positions)), cleaved.area, cleaved.lj_tail]
+        found += [cleaved.force_agreement.relative, cleaved.mixing.value(0.25)]
+    solutes = {"one": {"b": range(15)}, "two": {"a": range(15), "b": range(60, 66)}}
+    for name, atoms in solutes.items():
+        stored = _kept(
+            out / f"mixed-{name}", lambda atoms=atoms: pickle.dumps(kb.mix_solutes(system, positions, **atoms))
+        )
+        mixed = pickle.loads(stored)
+        context = context_of(mixed.system, mixed.positions)
+        mixed.set_lambda(context, 0.4)
+        found += [_energy(context), *mixed.derivatives(context, 0.4).values()]
+    return (found,)
+
+
+RUNS = (shooting, umbrella, cleaving, solvation, shifts, bias_and_cluster, liquid, crystal_cell, crystal_surfaces)
+KINDS = {kind.__name__: kind for kind in (*RUNS, committors, solvation_command, tables, tuned_systems, pickles)}
 
 
 def numbers(name, folder):
@@ -127,7 +215,9 @@ if __name__ == "__main__":
     assert not Path(sys.argv[1]).exists()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        (folder / "numbers.json").write_text(json.dumps({name: numbers(name, folder) for name in KINDS}))
+        (folder / "numbers.json").write_text(
+            json.dumps({name: numbers(name, folder) for name in sys.argv[2:] or KINDS})
+        )
         for picture in folder.rglob("*.png"):
             picture.unlink()
         shutil.make_archive(sys.argv[1].removesuffix(".zip"), "zip", folder)
