@@ -1,6 +1,7 @@
 """The objects behind this package's own PythonForces."""
 
 import pickle
+import pickletools
 import re
 from typing import Any
 
@@ -8,6 +9,12 @@ import openmm
 
 MOLECULAR_FORCE_NAME = "MolecularCutoffForce"
 PICKLED = re.compile(r'(?<= function=")[0-9a-fA-F]*(?=")')  # in a PythonForce's XML
+
+
+def _is_ours(pickled: bytes) -> bool:
+    """Whether a pickle's outermost object is of this package: the first text in a pickle is that object's module."""
+    texts = (argument for _, argument, _ in pickletools.genops(pickled) if isinstance(argument, str))
+    return next(texts, "").startswith("openmm_kb.")
 
 
 def own_computation(force: openmm.Force) -> Any:
@@ -19,7 +26,7 @@ def own_computation(force: openmm.Force) -> Any:
         return None
     xml = openmm.XmlSerializer.serialize(force)
     pickled = bytes.fromhex(PICKLED.findall(xml)[0])
-    return pickle.loads(pickled) if b"openmm_kb.forces." in pickled[:40] else None
+    return pickle.loads(pickled) if _is_ours(pickled) else None
 
 
 def molecular_computation(force: openmm.Force) -> Any:
