@@ -21,7 +21,7 @@ from openmm import app
 import openmm_kb
 from openmm_kb.builders.assemble import assemble
 from openmm_kb.core.read_pair_model import read_pair_model
-from openmm_kb.forces.ghost_lj import table_force
+from openmm_kb.solvation.spectra.ghost_lj import table_force
 
 INTERVAL = 50
 

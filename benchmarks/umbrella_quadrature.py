@@ -14,8 +14,8 @@ import openmm
 from openmm import app
 
 import openmm_kb as kb
-from openmm_kb.analysis.profile import FreeEnergyProfile
 from openmm_kb.core.units import BOLTZMANN, Floats
+from openmm_kb.nucleation.profiles.result import FreeEnergyProfile
 
 KT = BOLTZMANN * 300
 ENERGY = "6*((x/0.2)^2 - 1)^2 + 0.5*((y - 0.5*x)/0.05)^2"  # in kT

@@ -12,14 +12,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.signal import lfilter
 
-from openmm_kb.analysis.integration import Integral, integrate
-from openmm_kb.analysis.window_samples import Needs, WindowSamples
 from openmm_kb.core.frames import Frame
 from openmm_kb.core.units import Floats
 from openmm_kb.runs.directory import RunDirectory
-from openmm_kb.sampling.window_job import WindowJob
-from openmm_kb.sampling.window_settings import Budget, end_weighted
-from openmm_kb.sampling.windows import sample_windows
+from openmm_kb.sampling.windows.integration import Integral, integrate
+from openmm_kb.sampling.windows.job import WindowJob
+from openmm_kb.sampling.windows.sampler import sample_windows
+from openmm_kb.sampling.windows.samples import Needs, WindowSamples
+from openmm_kb.sampling.windows.settings import Budget, end_weighted
 
 CORRELATION = 0.8
 

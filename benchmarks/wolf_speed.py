@@ -23,7 +23,7 @@ from wolf_systems import Case, benzoic_acid, energy_and_forces, relative_rms, st
 import openmm_kb as kb
 from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.units import COULOMB, Floats
-from openmm_kb.forces.cleaving import CleavedSystem
+from openmm_kb.surfaces.cleaving import CleavedSystem
 
 
 def seconds_per_step(context: openmm.Context, steps: int) -> float:

@@ -20,8 +20,8 @@ import openmm_kb
 from openmm_kb.builders.files import read_files
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.species import select_atoms
+from openmm_kb.runs.minimize import minimize
 from openmm_kb.runs.progress import Progress
-from openmm_kb.sampling.minimize import minimize
 
 TIMESTEP, INTERVAL = 0.002, 100
 

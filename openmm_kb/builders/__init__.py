@@ -1,1 +1,1 @@
-"""Files and built-in molecules in, topology, System and positions out."""
+"""Molecules, their files and parameters, and liquids."""

@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 import openmm
 
-from openmm_kb.analysis.decomposition import EnergyDecomposition
-from openmm_kb.analysis.geometry import Angle, Distance, Torsion
-from openmm_kb.analysis.lattice import LatticeParameters
+from openmm_kb.aggregation.clusters.wall import with_wall
 from openmm_kb.builders.templates import load_molecule
 from openmm_kb.checks import specimen as formulas
 from openmm_kb.checks.specimen import CUTOFF, LJ_CUTOFF, Specimen, reaction_field, with_core, wolf
 from openmm_kb.core.units import COULOMB, KJ_MOL, NM, Floats
-from openmm_kb.forces.cleaving import cleave
 from openmm_kb.forces.clp import with_clp
-from openmm_kb.forces.ghost import ghost_system
 from openmm_kb.forces.molecular_cutoff import with_molecular_cutoff
-from openmm_kb.forces.restraint import CENTRE, STIFFNESS, harmonic_restraint
-from openmm_kb.forces.solutes import mix_solutes
-from openmm_kb.forces.wall import with_wall
 from openmm_kb.forces.wolf_system import with_wolf
+from openmm_kb.nucleation.profiles.restraint import CENTRE, STIFFNESS, harmonic_restraint
+from openmm_kb.order.geometry import Angle, Distance, Torsion
+from openmm_kb.order.lattice import LatticeParameters
+from openmm_kb.solvation.alchemy.mixed_system import mix_solutes
+from openmm_kb.solvation.decomposition.analysis import EnergyDecomposition
+from openmm_kb.solvation.spectra.ghost import ghost_system
+from openmm_kb.surfaces.cleaving import cleave
 
 TOLERANCE = 2e-4  # allows for single precision
 _TRICLINIC = np.array([[2.3, 0, 0], [0.3, 2.2, 0], [-0.35, 0.25, 2.15]])

@@ -12,14 +12,14 @@ import numpy as np
 import openmm
 from openmm import app
 
-from openmm_kb.analysis.bias import as_window
-from openmm_kb.analysis.pair_energies import PairEnergies
-from openmm_kb.builders.supercell import build_crystal
+from openmm_kb.aggregation.bias.equations import as_window
+from openmm_kb.aggregation.bias.reporter import LOG_COLUMNS, KineticBiasReporter
 from openmm_kb.core.box import state_box
 from openmm_kb.core.errors import KBWarning
 from openmm_kb.core.units import NM, Floats
-from openmm_kb.reporters.kinetic_bias import LOG_COLUMNS, KineticBiasReporter
-from openmm_kb.reporters.periodic import SPEED
+from openmm_kb.crystals.supercell import build_crystal
+from openmm_kb.forces.pair_energies import PairEnergies
+from openmm_kb.sampling.reporter import SPEED
 
 PLATFORMS = ("CUDA", "HIP", "OpenCL")
 TOLERANCES = {"single": 2e-4, "mixed": 1e-8, "double": 1e-8}  # the log holds ten digits

@@ -10,10 +10,10 @@ from contextlib import contextmanager
 import numpy as np
 import openmm
 
-from openmm_kb.builders.supercell import build_crystal
 from openmm_kb.checks import forces, plugin
 from openmm_kb.core.errors import InputError, KBError
 from openmm_kb.core.platforms import choose_platform
+from openmm_kb.crystals.supercell import build_crystal
 
 _NARROW = (-15.5, -15)  # kJ/mol; the usual (-20, -15) would take every molecule of a crystal, and so move no energy
 

@@ -39,12 +39,12 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Find hydrogen-bond clusters, cycles, contacts and cohesive energies along a trajectory."""
-    from openmm_kb.analysis.aggregate_series import SUMMARY_VERSION, summary_rows
+    from openmm_kb.aggregation.aggregates.series import SUMMARY_VERSION, summary_rows
+    from openmm_kb.aggregation.aggregates.trajectory import trajectory_aggregates
     from openmm_kb.builders.files import read_files, read_topology
     from openmm_kb.builders.trajectories import looks_periodic, read_frames
     from openmm_kb.core.estimate import Estimate
     from openmm_kb.core.tables import aligned_text, csv_text
-    from openmm_kb.sampling.trajectory_aggregates import trajectory_aggregates
 
     check_output(out, _FILES)
     removed = removed_molecules(evaporation)

@@ -61,13 +61,13 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Run a system without and with the kinetic bias, and compare its aggregates."""
+    from openmm_kb.aggregation.bias.compare import checked_protocol, compare_bias
     from openmm_kb.builders.assemble import assemble
+    from openmm_kb.builders.build_liquid import build_liquid, distinct_solvent
     from openmm_kb.builders.files import read_files
     from openmm_kb.builders.templates import load_molecule
     from openmm_kb.core.molecules import find_molecules, select_species
     from openmm_kb.runs.directory import RunFiles
-    from openmm_kb.sampling.compare_bias import checked_protocol, compare_bias
-    from openmm_kb.sampling.liquids import build_liquid, distinct_solvent
 
     pool = workers_or_scheduler(workers, scheduler)
     settings: dict[str, Any] = {

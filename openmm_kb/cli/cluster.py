@@ -41,8 +41,8 @@ def _refuse(needed: str, **options: Any) -> None:
 
 
 def _liquid(molecule: Any, **options: Any) -> Any:
+    from openmm_kb.builders.build_liquid import build_liquid
     from openmm_kb.builders.packing import liquid_volume
-    from openmm_kb.sampling.liquids import build_liquid
 
     return build_liquid(molecule, max(_LIQUID_COUNT, round(_LIQUID_VOLUME / liquid_volume(molecule))), **options)
 
@@ -131,16 +131,16 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Build a droplet or a crystallite, run it with or without the kinetic bias, and analyse it."""
-    from openmm_kb.analysis.shape import wulff_shape
-    from openmm_kb.builders.cif import read_crystal
-    from openmm_kb.builders.cluster import check_atoms, cut_droplet
-    from openmm_kb.builders.crystallite import cut_crystallite
-    from openmm_kb.builders.embedding import checked_extent, embed_cluster, named_apart
+    from openmm_kb.aggregation.clusters.cluster import check_atoms, cut_droplet
+    from openmm_kb.aggregation.clusters.crystallite import cut_crystallite
+    from openmm_kb.aggregation.clusters.embedding import checked_extent, embed_cluster, named_apart
+    from openmm_kb.aggregation.clusters.run import checked_settings, run_cluster
     from openmm_kb.builders.templates import load_molecule
     from openmm_kb.builders.water import load_solvent
+    from openmm_kb.crystals.cif.read import read_crystal
+    from openmm_kb.crystals.shape import wulff_shape
     from openmm_kb.forces.clp import with_clp
     from openmm_kb.runs.directory import RunFiles
-    from openmm_kb.sampling.run_cluster import checked_settings, run_cluster
 
     pool = workers_or_scheduler(workers, scheduler)
     if crystal is None:

@@ -71,13 +71,13 @@ def command(
     quiet: Quiet = False,
 ) -> None:
     """Split the energy along a trajectory by kind of term and by species; by default, by residue name."""
-    from openmm_kb.analysis.decomposition_series import SUMMARY_VERSION
-    from openmm_kb.analysis.species_energies import Row
     from openmm_kb.builders.files import read_files, read_topology
     from openmm_kb.builders.trajectories import looks_periodic, read_frames
     from openmm_kb.core.estimate import Estimate
     from openmm_kb.core.tables import aligned_text, csv_text
-    from openmm_kb.sampling.trajectory_decomposition import trajectory_decomposition
+    from openmm_kb.solvation.decomposition.energies import Row
+    from openmm_kb.solvation.decomposition.series import SUMMARY_VERSION
+    from openmm_kb.solvation.decomposition.trajectory import trajectory_decomposition
 
     check_output(out, _FILES)
     removed = removed_molecules(evaporation)

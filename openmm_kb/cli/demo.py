@@ -15,10 +15,10 @@ def command(
     platform: Platform = None,
 ) -> None:
     """Run liquid benzoic acid without and with the kinetic bias."""
+    from openmm_kb.aggregation.bias.compare import compare_bias
+    from openmm_kb.builders.build_liquid import build_liquid
     from openmm_kb.cli.bias import show
     from openmm_kb.runs.directory import RunFiles
-    from openmm_kb.sampling.compare_bias import compare_bias
-    from openmm_kb.sampling.liquids import build_liquid
 
     RunFiles(out.expanduser()).check_folder("bias")
     count, equilibration, duration = (90, 0.6, 1.0) if quick else (108, 5.0, 10.0)

@@ -11,14 +11,14 @@ from openmm_kb.core.errors import InputError, KBWarning
 
 
 def _read(source: Path, outcome: str | None, ignore: list[str]) -> Any:
-    from openmm_kb.analysis.shot_table import ShotTable, read_shot_table
+    from openmm_kb.nucleation.likelihood.shot_table import ShotTable, read_shot_table
 
     if not source.is_dir():
         table = read_shot_table(source, outcome=outcome, ignore=ignore)
         if table.text_columns:
             warnings.warn(f"columns of text are left out: {', '.join(table.text_columns)}", KBWarning, stacklevel=1)
         return table
-    from openmm_kb.runs.shots import open_shots
+    from openmm_kb.nucleation.shooting.result import open_shots
 
     if outcome is not None:
         raise InputError("--outcome names a column of a CSV file; a run directory has its own outcomes")
@@ -83,7 +83,7 @@ def command(
     """Fit a reaction coordinate to the outcomes of shots, and rank the candidates."""
     import numpy as np
 
-    from openmm_kb.analysis.likelihood import maximize_likelihood
+    from openmm_kb.nucleation.likelihood.maximize import maximize_likelihood
 
     _check_new([file for file in (plot, table) if file])
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):

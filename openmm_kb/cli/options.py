@@ -33,7 +33,7 @@ def window_limits(window: tuple[str, str]) -> tuple[str | None, str]:
 
 
 def removed_molecules(evaporation: Path | None) -> list[int]:
-    from openmm_kb.analysis.evaporation import read_evaporation
+    from openmm_kb.aggregation.clusters.evaporation import read_evaporation
 
     return [] if evaporation is None else read_evaporation(evaporation).removed.tolist()
 

@@ -66,7 +66,7 @@ def command(
         solutes = "-from-".join(Path(source).stem for source in (molecule, relative_to) if source)
         out = Path(f"{solutes}-in-{Path(solvent).stem}")
 
-    from openmm_kb.sampling.solvation import solvation_free_energy
+    from openmm_kb.solvation.alchemy.from_molecule import solvation_free_energy
 
     result = solvation_free_energy(
         _loaded(molecule, forcefield, coordinates),

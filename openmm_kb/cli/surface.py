@@ -12,10 +12,10 @@ RULES = "linear, nonlinear[:K], trigonometric, error-function[:ALPHA²] or polyn
 
 
 def _static_table(crystal: Any, molecules: list[str], faces: list[str] | None, potential: dict[str, Any]) -> str:
-    from openmm_kb.analysis.faces import layer_spacing
-    from openmm_kb.analysis.shape import bfdh_shape, wulff_shape
-    from openmm_kb.builders.cuts import list_cuts
     from openmm_kb.core.tables import aligned_text
+    from openmm_kb.crystals.cuts import list_cuts
+    from openmm_kb.crystals.faces import layer_spacing
+    from openmm_kb.crystals.shape import bfdh_shape, wulff_shape
 
     found = list_cuts(crystal, molecules, faces and [face.partition(":")[0] for face in faces], **potential)
     rows = [["face", "static γ", "LJ", "Coulomb", "layers (nm)", "gap (nm)", "dipole (D/nm²)"]]
@@ -75,7 +75,7 @@ def command(
     if not static and (temperature is None or out is None):
         raise InputError("give --temperature and --out, or --static for the instant estimate")
 
-    from openmm_kb.builders.cif import read_crystal
+    from openmm_kb.crystals.cif.read import read_crystal
 
     structure = read_crystal(crystal, block=block)
     if not molecule and Path(crystal).is_file():
@@ -88,7 +88,7 @@ def command(
         print(_static_table(structure, molecules, face or None, potential))
         return
 
-    from openmm_kb.sampling.crystal_surfaces import crystal_surfaces
+    from openmm_kb.surfaces.crystal_surfaces import crystal_surfaces
 
     result = crystal_surfaces(
         structure,

@@ -1,1 +1,1 @@
-"""Units, errors, molecules, box geometry and a System's pair model."""
+"""Units, errors, estimates, molecules, box geometry and a System's pair model."""

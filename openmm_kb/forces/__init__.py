@@ -1,1 +1,1 @@
-"""System in, new System out."""
+"""Hamiltonians, portable and tuned: System in, new System out."""

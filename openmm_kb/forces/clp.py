@@ -10,13 +10,13 @@ import numpy as np
 import openmm
 from openmm import app
 
-from openmm_kb.core.clp_table import Table, read_clp_table
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.molecules import check_atom_count
 from openmm_kb.core.pair_model import CLP_FORCE_NAME, zero_crossing
 from openmm_kb.core.read_pair_model import MAX_TYPES, read_pair_model
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import Floats, Ints
+from openmm_kb.forces.clp_table import Table, read_clp_table
 from openmm_kb.forces.hamiltonian import check_original, corrects_dispersion
 from openmm_kb.forces.molecular_cutoff import checked_molecules
 from openmm_kb.forces.portable import bond_force

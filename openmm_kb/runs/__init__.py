@@ -1,1 +1,1 @@
-"""The run directory, resuming, workers and progress."""
+"""Run directories, workers, progress, and the way to a Context."""

@@ -1,1 +1,1 @@
-"""Drivers that own Contexts."""
+"""Dynamics, thermostats, the base of all reporters, and the window sampler."""

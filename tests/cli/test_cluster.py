@@ -15,9 +15,9 @@ from support import commands
 from support.commands import table
 
 import openmm_kb
+from openmm_kb.aggregation.clusters.run import _held
 from openmm_kb.core.molecules import find_molecules
 from openmm_kb.core.pair_model import CLP_FORCE_NAME
-from openmm_kb.sampling.run_cluster import _held
 
 
 def cli(*arguments):

@@ -1,4 +1,4 @@
-"""openmm-kb solvation. Its numbers are checked in tests/sampling/test_solute_mixing.py and benchmarks/hydration.py."""
+"""openmm-kb solvation. Its numbers are checked in tests/solvation/alchemy/test_free_energy.py and benchmarks/hydration.py."""
 
 import inspect
 import json
@@ -12,7 +12,7 @@ from openmm_kb.cli.main import main
 from openmm_kb.cli.solvation import command
 from openmm_kb.core.molecules import particle_masses
 from openmm_kb.core.read_pair_model import read_pair_model
-from openmm_kb.sampling import solvation
+from openmm_kb.solvation.alchemy import from_molecule as solvation
 
 SHORT = """--cutoff 0.5 --solvent-count 50 --liquid-duration 0.2 --windows 3 --duration 0.01 --equilibration 0.04
 --interval 1 --timestep 0.001 --workers 1 --seed 1 --quiet""".split()  # noqa: SIM905

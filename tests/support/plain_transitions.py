@@ -7,7 +7,7 @@ import openmm
 from support import two_dimensions as well
 
 from openmm_kb import Estimate
-from openmm_kb.analysis.timeseries import mean_estimate
+from openmm_kb.core.timeseries import mean_estimate
 
 INTERVAL = 2
 EDGE = 0.15

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from openmm_kb import SimulationError
-from openmm_kb.analysis.integration import integrate
 from openmm_kb.core.frames import Frame
-from openmm_kb.sampling.window_job import WindowJob
-from openmm_kb.sampling.window_settings import end_weighted
+from openmm_kb.sampling.windows.integration import integrate
+from openmm_kb.sampling.windows.job import WindowJob
+from openmm_kb.sampling.windows.settings import end_weighted
 
 SPRINGS = 10
 

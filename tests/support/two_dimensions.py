@@ -4,7 +4,7 @@ import numpy as np
 import openmm
 from openmm import app
 
-from openmm_kb.core.basins import Basin
+from openmm_kb.order.basins import Basin
 
 TEMPERATURE = 300.0
 KT = 0.00831446261815324 * TEMPERATURE

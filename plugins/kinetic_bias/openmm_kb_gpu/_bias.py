@@ -11,14 +11,14 @@ import numpy as np
 import openmm
 from openmm import app
 
-from openmm_kb.analysis.pair_energies import DEFAULT_CUTOFF, PairEnergies
+from openmm_kb.aggregation.bias.reporter import LOG_COLUMNS, LOG_VERSION, KineticBiasReporter
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import Molecules, check_atom_count
 from openmm_kb.core.pair_model import BIAS_FORCE_NAME
 from openmm_kb.core.tables import CsvLog
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import Ints, Scalar
-from openmm_kb.reporters.kinetic_bias import LOG_COLUMNS, LOG_VERSION, KineticBiasReporter
+from openmm_kb.forces.pair_energies import DEFAULT_CUTOFF, PairEnergies
 from openmm_kb_gpu._library import library, pointer
 
 FORMAT_VERSION = 1

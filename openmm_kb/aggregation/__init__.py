@@ -1,0 +1,1 @@
+"""How molecules gather: the kinetic bias, aggregates, structure and nanoclusters."""

@@ -1,0 +1,1 @@
+"""Clusters, cycles, contacts and cohesive energies, in a frame or along a run."""

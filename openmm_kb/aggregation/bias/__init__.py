@@ -1,0 +1,1 @@
+"""The kinetic bias, and runs that compare dynamics without and with it."""

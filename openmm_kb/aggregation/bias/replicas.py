@@ -1,0 +1,112 @@
+"""Replicas that each equilibrate and then branch into runs, in segments that are stored as they finish."""
+
+import csv
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+from mdtraj.formats import XTCTrajectoryFile
+
+from openmm_kb.aggregation.aggregates.series import SUMMARY_VERSION
+from openmm_kb.aggregation.bias.segments import Arrays, Protocol
+from openmm_kb.core.errors import InputError, KBWarning
+from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.tables import csv_text
+from openmm_kb.runs.directory import RunDirectory
+from openmm_kb.runs.progress import Progress
+from openmm_kb.runs.seeds import derive_seed
+from openmm_kb.runs.workers import Workers
+
+ARMS = ("unbiased", "biased")
+_STATE = ("step", "positions", "velocities", "box")
+Segment = Callable[[str, Arrays, int, int], Arrays]  # the run's name, its state, the last step and a seed
+
+
+class Replicas:
+    """Replica k has the run "start-k", and from its end "unbiased-k" and "biased-k", or those of them in `arms`.
+
+    `carried` names what a segment hands to the next one of its own run, beside the state of the atoms.
+    """
+
+    def __init__(
+        self, run: RunDirectory, protocol: Protocol, steps: int, replicas: int, arms: Sequence[str] = ARMS,
+        carried: Sequence[str] = (),
+    ) -> None:  # fmt: skip
+        self.run, self.protocol, self.steps, self.arms = run, protocol, steps, arms
+        self.names = {kind: [f"{kind}-{k + 1}" for k in range(replicas)] for kind in ("start", *arms)}
+        self._state = (*_STATE, *carried)
+        self._segment = int(np.clip(steps // 10, 250, 10 * protocol.frame_steps))
+
+    def parts(self, name: str) -> list[str]:
+        return self.run.names(f"parts/{name}/*.npz")
+
+    def latest(self, name: str, only: Iterable[str]) -> Arrays | None:
+        parts = self.parts(name)
+        return self.run.read_arrays(parts[-1], only) if parts else None
+
+    def _end(self, name: str) -> int:
+        return self.protocol.equilibration_steps if name.startswith("start") else self.steps
+
+    def finish(self, segment: Segment, first: Arrays, pool: Workers, progress: bool) -> None:
+        """Run what is still missing."""
+        names = [name for group in self.names.values() for name in group]
+        reached = {name: int((self.latest(name, ["step"]) or first)["step"]) for name in names}
+        if (longest := max(step for name, step in reached.items() if not name.startswith("start"))) > self.steps:
+            raise InputError(f"{self.run.path} already holds {longest * self.protocol.timestep:g} ps; ask for no less")
+
+        def advance(name: str, state: Arrays) -> None:
+            if (step := int(state["step"])) < self._end(name):
+                end, seed = min(step + self._segment, self._end(name)), derive_seed(self.run.seed, name, step)
+                pool.submit(name, segment, name, {key: state[key] for key in self._state if key in state}, end, seed)
+            elif name.startswith("start"):
+                fresh = {key: state[key] for key in _STATE if key in state} | {"step": 0}
+                for arm in (name.replace("start", kind) for kind in self.arms):
+                    advance(arm, self.latest(arm, self._state) or fresh)
+
+        for name in self.names["start"]:
+            advance(name, self.latest(name, self._state) or first)
+        label = "Steps without and with the bias" if len(self.arms) == 2 else "Steps"
+        with Progress(label, sum(map(self._end, names)), show=progress, done=sum(reached.values())) as bar:
+            for name, result in pool.completed():
+                self.run.write_arrays(f"parts/{name}/{result['step']:012d}.npz", **result)
+                bar.advance(result["step"] - reached[name])
+                reached[name] = result["step"]
+                advance(name, result)
+
+    def write_frames(self, name: str, file: Any, periodic: bool) -> None:
+        """Into one of mdtraj's open xtc or trr files."""
+        for part in self.parts(name):
+            steps, frames, boxes = self.run.read_arrays(part, ["frame_steps", "frames", "frame_boxes"]).values()
+            if len(steps):
+                times, boxes = (steps * self.protocol.timestep).astype(np.float32), boxes.astype(np.float32)
+                file.write(frames, times, steps.astype(np.int32), boxes if periodic else None)
+
+    def join_trajectory(self, name: str, periodic: bool) -> None:
+        """Write NAME.xtc."""
+        with self.run.writing(f"{name}.xtc") as path, XTCTrajectoryFile(str(path), "w") as file:
+            self.write_frames(name, file, periodic)
+
+    def join_table(self, name: str, table: str) -> list[str]:
+        """Write NAME-TABLE.csv, and return its lines."""
+        lines: list[str] = []
+        for part in self.parts(name):
+            lines += str(self.run.read_arrays(part, [table])[table]).splitlines(keepends=True)[bool(lines) :]
+        self.run.write_text(f"{name}-{table}.csv", "".join(lines))
+        return lines
+
+    def write_summary(self, columns: Iterable[str], rows: Iterable[tuple[str, Iterable[Estimate]]]) -> None:
+        header = ["quantity", *(f"{column}{end}" for column in columns for end in ("", "_error")), "format_version"]
+        cells = [[label, *(x for e in row for x in (e.value, e.error)), SUMMARY_VERSION] for label, row in rows]
+        self.run.write_text("summary.csv", csv_text([header, *cells]))
+
+    def join_bias_logs(self) -> None:
+        """Write each biased run's log, and warn if the bias could not act as asked."""
+        rows = [row for name in self.names["biased"] for row in csv.DictReader(self.join_table(name, "bias"))]
+        if not any(int(row["pairs"]) for row in rows):
+            message = "the bias never acted: no pair's energy was in the window when it looked; see pairs.png"
+        elif eased := sum(float(row["easing"]) < 1 for row in rows):
+            message = f"too few molecules were unbiased, so the bias was eased or skipped {eased} of {len(rows)} times"
+        else:
+            return
+        warnings.warn(message, KBWarning, stacklevel=4)

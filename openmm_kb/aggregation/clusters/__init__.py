@@ -1,0 +1,1 @@
+"""Droplets and crystallites: building them, keeping them whole, and running them."""

@@ -1,0 +1,1 @@
+"""Radial distributions, diffusion, rotation and the symmetry index."""

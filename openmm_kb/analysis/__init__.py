@@ -1,1 +1,0 @@
-"""Arrays in, results out; nothing here owns a Context."""

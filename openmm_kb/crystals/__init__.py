@@ -1,0 +1,1 @@
+"""Cells, faces, cuts and shapes."""

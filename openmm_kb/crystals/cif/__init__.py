@@ -1,0 +1,1 @@
+"""From a crystallographic file to a cell of whole molecules."""

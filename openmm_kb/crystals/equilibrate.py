@@ -1,0 +1,221 @@
+"""A crystal's cell at constant pressure, with a check that it stays the same crystal."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import openmm
+
+from openmm_kb.core.box import reduced
+from openmm_kb.core.errors import InputError, KBWarning, SimulationError
+from openmm_kb.core.platforms import choose_platform
+from openmm_kb.core.text import FilePath
+from openmm_kb.core.units import BAR, PS, Floats, Scalar, number, positive
+from openmm_kb.crystals.cif.read import as_crystal
+from openmm_kb.crystals.crystal import Crystal, as_repeats, cell_parameters
+from openmm_kb.crystals.dynamics import CrystalModel, blow_up, run_stretch
+from openmm_kb.crystals.match import MatchedCrystal, MoleculeSources, match_crystal
+from openmm_kb.crystals.mean_cell import CELL_NAMES, EquilibratedCrystal, cell_change, describe_change, mean_cell
+from openmm_kb.crystals.oriented import repeats_for
+from openmm_kb.crystals.site_disorder import Disorder, LatticeSites
+from openmm_kb.crystals.supercell import ROOM_TO_SHRINK, assemble_cell, by_species, check_size
+from openmm_kb.forces.wolf_system import backend_for, with_wolf
+from openmm_kb.runs.directory import RunDirectory
+from openmm_kb.runs.progress import Progress
+from openmm_kb.runs.seeds import derive_seed
+from openmm_kb.runs.workers import Workers, WorkersLike
+
+_STATE = "cell.npz"
+_MOVE_INTERVAL = 10  # steps between the barostat's trials
+_FRAME = 20  # steps
+_STRETCH = 50  # frames between checks and saves
+_MOST_CHANGE = np.array([0.2] * 3 + [15.0] * 3)  # from the starting cell: relative, and degrees
+_MOST_ASYMMETRY = np.array([0.03] * 3 + [3.0] * 3)
+_REMEDY = "Try a lower temperature, another determination of the structure, or another force field"
+
+
+def barostat(crystal: Crystal, pressure: float, temperature: float) -> openmm.Force:
+    """One that moves three lengths where symmetry forbids every shear, and else the angles as well."""
+    turns = np.linalg.solve(crystal.box, crystal.rotations.transpose(0, 2, 1) @ crystal.box)
+    shear = np.array([[0, 1, math.e], [1, 0, math.pi], [math.e, math.pi, 0]])
+    if np.abs(np.mean(turns @ shear @ turns.transpose(0, 2, 1), axis=0)).max() < 1e-6:
+        pressures = openmm.Vec3(pressure, pressure, pressure)
+        return openmm.MonteCarloAnisotropicBarostat(pressures, temperature, True, True, True, _MOVE_INTERVAL)
+    return openmm.MonteCarloFlexibleBarostat(pressure, temperature, _MOVE_INTERVAL)
+
+
+def lost_order(disorder: Disorder) -> str:
+    """How a crystal has stopped being that crystal; "" if it has not."""
+    if disorder.displaced > 0.1:
+        return f"melted or rearranged: {disorder.displaced:.0%} of its molecules have left their lattice sites"
+    if disorder.turned > 0.25:
+        return f"transformed or begun to melt: {disorder.turned:.0%} of its molecules have turned"
+    return ""
+
+
+def _too_far(cell: Floats, reference: Floats, limits: Floats) -> str:
+    changes = cell_change(cell, reference)
+    return ", ".join(f"{CELL_NAMES[k]} {describe_change(k, x)}" for k, x in enumerate(changes) if abs(x) > limits[k])
+
+
+@dataclass(frozen=True)
+class _Equilibration:
+    matched: MatchedCrystal
+    model: CrystalModel
+    pressure: float
+    frames: int
+    platform: openmm.Platform
+
+    def run(self, run: RunDirectory, repeats: Sequence[int], pool: Workers, bar: Progress) -> tuple[Floats, Disorder]:
+        """The unit cell's box in each frame, and the last disorder. Starts again, larger, if the box gets tight."""
+        unit, model = self.matched.crystal, self.model
+        saved = run.read_arrays(_STATE) if run.exists(_STATE) else {}
+        if saved and (saved["repeats"] >= repeats).all():
+            repeats = saved.pop("repeats").tolist()
+        else:
+            saved = {}
+        cell = by_species(self.matched, unit.supercell(repeats))
+        sites, counts = LatticeSites(cell), np.array(repeats)[:, None]
+        history = saved.pop("history", np.empty((0, 3, 3)))
+        state = saved or {"positions": cell.positions, "box": reduced(cell.box)}
+        recipe = None
+        while True:
+            bar.advance(len(history) - bar.done)
+            disorder = sites.disorder(state["positions"], history[-1] * counts if len(history) else cell.box)
+            self._check(disorder, history)
+            if len(history) >= self.frames:
+                return history, disorder
+            recipe = recipe or model.recipe(self._system(cell), self.platform)
+            frames, seed = min(_STRETCH, self.frames - len(history)), derive_seed(run.seed, "cell", len(history))
+            pool.submit("cell", run_stretch, recipe, state, model.temperature, frames, _FRAME, seed)
+            [(_, (state, boxes, failure))] = pool.completed()
+            if failure:
+                tight = np.diag(boxes[-1]) < 2 * model.cutoff * 1.03
+                if not tight.any() or "nan" in failure.lower():
+                    raise blow_up(f"the {unit.name} crystal at constant pressure", failure)
+                bar.say("The box has shrunk to twice the cutoff; starting again with a larger one")
+                return self.run(run, (repeats + tight).tolist(), pool, bar)
+            before = history[-1] * counts if len(history) else cell.box
+            unreduced = np.round(before @ np.linalg.inv(boxes)) @ boxes
+            history = np.concatenate([history, unreduced / counts])
+            run.write_arrays(_STATE, repeats=repeats, history=history, **state)
+
+    def _system(self, cell: Crystal) -> openmm.System:
+        _, plain = assemble_cell(self.matched, cell, self.model.cutoff, self.model.constraints)
+        system = with_wolf(
+            plain, backend=backend_for(self.platform), dispersion_correction=False, **self.model.potential
+        )
+        system.addForce(barostat(self.matched.crystal, self.pressure, self.model.temperature))
+        return system
+
+    def _check(self, disorder: Disorder, history: Floats) -> None:
+        unit = self.matched.crystal
+        cause = lost_order(disorder)
+        if not cause and len(history):
+            if far := _too_far(cell_parameters(history[-_STRETCH:].mean(axis=0)), unit.cell, _MOST_CHANGE):
+                cause = f"transformed: its cell has changed by {far}"
+            elif len(history) >= self.frames:
+                mean = history[len(history) // 3 :].mean(axis=0)
+                far = _too_far(cell_parameters(mean), cell_parameters(unit.symmetrized(mean)), _MOST_ASYMMETRY)
+                cause = far and f"transformed: its cell has left the symmetry of {unit.space_group} by {far}"
+        if cause:
+            raise SimulationError(
+                f"after {len(history) * _FRAME * self.model.timestep:g} ps at {self.model.temperature:g} K and "
+                f"{self.pressure:g} bar, the {unit.name} crystal has {cause}. {_REMEDY}"
+            )
+
+
+def equilibrate_in(
+    run: RunDirectory,
+    crystal: Crystal,
+    matched: MatchedCrystal,
+    model: CrystalModel,
+    *,
+    pressure: float,
+    duration: float,
+    repeats: Sequence[int],
+    workers: WorkersLike,
+    platform: openmm.Platform,
+    progress: bool,
+) -> EquilibratedCrystal:
+    """The work of `equilibrate_crystal`, in an open run and with checked arguments."""
+    frames = max(12, round(duration / (_FRAME * model.timestep)))
+    with Workers(workers, platform=platform, tasks=1) as pool:
+        done = len(run.read_arrays(_STATE, ["history"])["history"]) if run.exists(_STATE) else 0
+        with Progress("Equilibrating the cell", frames, show=progress, done=done) as bar:
+            boxes, disorder = _Equilibration(matched, model, pressure, frames, platform).run(run, repeats, pool, bar)
+    problems = []
+    if disorder.displaced > 0 or disorder.turned > 0.05:
+        problems.append(
+            f"the equilibrated crystal has defects: {disorder.displaced:.1%} of its molecules are off their sites, and "
+            f"{disorder.turned:.1%} have turned. It may be close to melting or to a transformation"
+        )
+    times = np.arange(1, len(boxes) + 1, dtype=np.float64) * _FRAME * model.timestep
+    result = mean_cell(crystal, times, boxes, model.temperature, pressure, problems)
+    run.write_text("cell.txt", f"{result}\n")
+    with run.writing("cell.png") as path:
+        result.plot().savefig(path)
+    for problem in result.problems:
+        warnings.warn(problem, KBWarning, stacklevel=3)
+    return result
+
+
+def checked_repeats(crystal: Crystal, repeats: Sequence[int] | None, cutoff: float) -> tuple[int, int, int]:
+    """The supercell for constant pressure: by default the smallest that leaves the box room to shrink."""
+    fewest = repeats_for(crystal, 2 * cutoff * (ROOM_TO_SHRINK if repeats is None else 1))
+    counts = fewest if repeats is None else as_repeats(repeats)
+    if (np.array(counts) < fewest).any():
+        raise InputError(f"repeats {counts} are too few for a cutoff of {cutoff:g} nm, which needs {fewest}")
+    check_size(crystal, crystal.volume * math.prod(counts))
+    return counts
+
+
+def equilibrate_crystal(
+    crystal: Crystal | FilePath,
+    molecules: MoleculeSources,
+    *,
+    temperature: Scalar,
+    pressure: Scalar = 1.01325,
+    duration: Scalar = 150.0,
+    repeats: Sequence[int] | None = None,
+    timestep: Scalar | None = None,
+    constraints: bool = True,
+    alpha: Scalar = 0.75,
+    coulomb_cutoff: Scalar = 1.4,
+    lj_cutoff: Scalar = 1.2,
+    out: FilePath | None = None,
+    seed: int | None = None,
+    workers: WorkersLike = None,
+    platform: str | openmm.Platform | None = None,
+    progress: bool = True,
+) -> EquilibratedCrystal:
+    """The crystal's mean cell in the force field of `molecules`, from `duration` ps at anisotropic constant pressure.
+
+    The pair potential is that of `cleave`. `timestep` defaults to 2 fs, or to 0.5 fs without `constraints` on bonds to
+    hydrogen. With `out`, the same call resumes, and a longer `duration` carries on. Raises SimulationError if the
+    crystal melts or transforms.
+
+    >>> print(equilibrate_crystal("benzene", "benzene", temperature=200))
+    """
+    model = CrystalModel.checked(temperature, timestep, constraints, alpha, coulomb_cutoff, lj_cutoff)
+    pressure, duration = number(pressure, BAR, "pressure"), positive(duration, PS, "duration")
+    crystal, platform = as_crystal(crystal), choose_platform(platform)
+    matched = match_crystal(crystal, molecules)
+    repeats = checked_repeats(crystal, repeats, model.cutoff)
+    with RunDirectory(
+        out, "crystal cell", {**model.inputs(matched), "pressure": pressure, "repeats": repeats}, seed
+    ) as run:
+        return equilibrate_in(
+            run,
+            crystal,
+            matched,
+            model,
+            pressure=pressure,
+            duration=duration,
+            repeats=repeats,
+            workers=workers,
+            platform=platform,
+            progress=progress,
+        )

@@ -1,0 +1,1 @@
+"""Rare transitions: shooting, reaction coordinates and barriers."""

@@ -1,0 +1,1 @@
+"""Reaction coordinates by likelihood maximization."""

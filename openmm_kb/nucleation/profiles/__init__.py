@@ -1,0 +1,1 @@
+"""Free-energy profiles along a coordinate."""

@@ -1,0 +1,1 @@
+"""Aimless shooting, first paths and committors."""

@@ -1,0 +1,165 @@
+"""The search along a path for a configuration whose committor is near one half."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from openmm_kb.core.errors import InputError, KBWarning, SimulationError
+from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.frames import Frame
+from openmm_kb.core.units import Scalar, count
+from openmm_kb.nucleation.shooting.histogram_test import committor_estimate
+from openmm_kb.nucleation.shooting.legs import Committer, leg_limit
+from openmm_kb.order.basins import Basin, BasinPair, Outcome
+from openmm_kb.runs.progress import Progress
+from openmm_kb.runs.seeds import derive_seed, some_seed
+from openmm_kb.runs.workers import Workers, WorkersLike
+from openmm_kb.sampling.dynamics import Dynamics
+
+_NEAR = 0.15 + 1e-9  # of one half
+_FIRST_SHOTS = 6  # if these agree, no more are taken
+_NEIGHBOURS = 24
+_ROUNDS = 4
+_KEPT = 64  # frames of each shot
+
+
+@dataclass(frozen=True, eq=False)
+class Start(Frame):
+    """A Frame with its measured committor."""
+
+    committor: Estimate = field(kw_only=True)
+
+
+@dataclass
+class _Trial:
+    frame: Frame
+    outcomes: list[Outcome] = field(default_factory=list)
+    legs: dict[Outcome, list[Frame]] = field(default_factory=dict)  # one trajectory to each basin
+
+    @property
+    def committor(self) -> Estimate:
+        to_b = self.outcomes.count(Outcome.B)
+        return committor_estimate(to_b, to_b + self.outcomes.count(Outcome.A))
+
+    @property
+    def mixed(self) -> bool:
+        return Outcome.A in self.outcomes and Outcome.B in self.outcomes
+
+    @property
+    def miss(self) -> float:
+        return abs(self.committor.value - 0.5)
+
+
+def _crossing(path: Sequence[Frame], basins: BasinPair) -> list[Frame]:
+    """The frames between the basins, in order from A to B."""
+    visits = [(i, place) for i, frame in enumerate(path) if (place := basins.locate(frame)) is not Outcome.UNDECIDED]
+    if not visits:
+        raise InputError("the path visits neither basin, so its direction is unknown; check the basins, or extend it")
+    origin = visits[0][1]
+    end = next((i for i, place in visits if place is not origin), len(path))
+    between = list(path[max(i for i, _ in visits if i < end) + 1 : end])
+    if end == len(path):
+        between = max(between, list(path[: visits[0][0]])[::-1], key=len)
+        if not between:
+            raise InputError(f"the path begins and ends in basin {origin.name}, and never reaches the other; extend it")
+    if not between:
+        raise InputError("the path jumps from one basin to the other between two frames; save frames more often")
+    return between if origin is Outcome.A else between[::-1]
+
+
+class _Search:
+    def __init__(self, committer: Committer, pool: Workers, bar: Progress, shots: int, seed: int) -> None:
+        self.committer, self.pool, self.bar, self.shots, self.seed = committer, pool, bar, shots, seed
+        self.tried = 0
+        self.best: _Trial | None = None
+
+    def test(self, frame: Frame, *, thorough: bool = False) -> _Trial:
+        trial = _Trial(frame)
+        self.tried += 1
+        for until in (self.shots,) if thorough else (_FIRST_SHOTS, self.shots):
+            seeds = [[derive_seed(self.seed, self.tried, shot)] for shot in range(len(trial.outcomes), until)]
+            for (leg,) in self.pool.map(partial(self.committer.shoot, frame), seeds):
+                trial.outcomes.append(leg.outcome)
+                trial.legs.setdefault(leg.outcome, leg.frames)
+            self._check(trial.outcomes)
+            self.bar.advance(len(seeds), note=f"frame {self.tried} has a committor of {trial.committor}")
+            if not trial.mixed:
+                return trial
+        if self.best is None or trial.miss < self.best.miss:
+            self.best = trial
+        return trial
+
+    @staticmethod
+    def _check(outcomes: list[Outcome]) -> None:
+        if Outcome.A not in outcomes and Outcome.B not in outcomes:
+            undecided, blown = outcomes.count(Outcome.UNDECIDED), outcomes.count(Outcome.BLOWN_UP)
+            remedy = "shorten the time step" if blown > undecided else "raise `length`, or widen the basins"
+            raise SimulationError(
+                f"no shot from a frame of the path reached a basin ({undecided} undecided, {blown} blown up); {remedy}"
+            )
+
+    def along(self, frames: list[Frame]) -> None:
+        """Bisect. If the committor leaps past one half, try the frames around the leap, then its two ends again."""
+        low, high, seen = -1, len(frames), set()
+        while high - low > 1:
+            middle = (low + high) // 2
+            trial = self.test(frames[middle])
+            seen.add(middle)
+            if trial.miss <= _NEAR:
+                return
+            low, high = (middle, high) if trial.committor.value < 0.5 else (low, middle)
+        for index in sorted(set(range(len(frames))) - seen, key=lambda i: abs(i - low - 0.5))[:_NEIGHBOURS]:
+            if self.best is not None:
+                return
+            self.test(frames[index])
+        for frame in frames[max(low, 0) : high + 1]:
+            if self.best is None:
+                self.test(frame, thorough=True)
+
+
+def find_start(
+    simulation: Any,
+    path: Any,
+    a: Basin,
+    b: Basin,
+    *,
+    shots: int = 20,
+    length: Scalar | None = None,
+    interval: int = 10,
+    temperature: Scalar | None = None,
+    seed: int | None = None,
+    workers: WorkersLike = None,
+    platform: str | None = None,
+    progress: bool = True,
+) -> Start:
+    """A configuration whose committor, measured by `shots` shots of at most `length`, is from 0.35 to 0.65.
+
+    `path` is a list of frames or an mdtraj Trajectory that runs between the basins, either way. Where none of its
+    frames will do, the search goes on along a shot that crossed the barrier from the best of them.
+    """
+    basins, interval = BasinPair(a, b), count(interval, "interval")
+    dynamics = Dynamics.of(simulation, temperature=temperature, platform=platform)
+    committer = Committer(dynamics, basins, interval, leg_limit(dynamics, length, interval), keep=_KEPT)
+    frames, shots = _crossing(dynamics.frames(path, "path"), basins), count(shots, "shots", _FIRST_SHOTS)
+    with (
+        Workers(workers, platform=dynamics.platform, tasks=_FIRST_SHOTS) as pool,
+        Progress("Finding a start", None, show=progress) as bar,
+    ):
+        search = _Search(committer, pool, bar, shots, some_seed(seed))
+        for _ in range(_ROUNDS):
+            search.along(frames)
+            if search.best is None:
+                raise SimulationError(
+                    "no frame along the path sent shots to both basins; save frames more often, "
+                    "force the path more slowly, and check that it crosses the barrier"
+                )
+            best = search.best
+            if best.miss <= _NEAR:
+                break
+            frames = best.legs[Outcome.B] if best.committor.value < 0.5 else best.legs[Outcome.A][::-1]
+        else:
+            message = f"the best committor found is {best.committor}; lower `interval` to search more finely"
+            warnings.warn(message, KBWarning, stacklevel=2)
+    return Start(best.frame.positions, best.frame.box, committor=best.committor)

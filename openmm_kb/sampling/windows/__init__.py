@@ -1,0 +1,1 @@
+"""The window sampler and its estimators, which every free energy uses."""

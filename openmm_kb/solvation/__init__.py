@@ -1,0 +1,1 @@
+"""A solute in its solvent: free energies, spectral shifts and energies by species."""

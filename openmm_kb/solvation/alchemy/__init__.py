@@ -1,0 +1,1 @@
+"""Solvation free energies, by mixing one solute into another."""

@@ -1,0 +1,93 @@
+"""Energies and temperatures by species while the simulation runs."""
+
+import math
+import warnings
+from typing import TextIO
+
+import numpy as np
+import openmm
+from openmm import app
+
+from openmm_kb.core.errors import InputError, KBWarning
+from openmm_kb.core.removed import cluster_status, present_molecules
+from openmm_kb.core.species import SpeciesLike
+from openmm_kb.core.tables import CsvLog
+from openmm_kb.core.text import FilePath
+from openmm_kb.core.units import KJ_MOL, NM, PS
+from openmm_kb.sampling.reporter import SPEED, IntervalReporter, finite
+from openmm_kb.solvation.decomposition.analysis import EnergyDecomposition, copied
+from openmm_kb.solvation.decomposition.energies import SpeciesEnergies
+from openmm_kb.solvation.decomposition.series import open_table, table_row
+
+
+def _as_simulated(simulation: app.Simulation) -> openmm.System:
+    """A copy of the System with the PME grids of the Context, which each platform rounds in its own way."""
+    system, context = copied(simulation.system), simulation.context
+    context.getState(forces=True)  # Until its first evaluation the CPU platform has no grid, and asking may fail.
+    for live, force in zip(simulation.system.getForces(), system.getForces(), strict=True):
+        if isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() in (force.PME, force.LJPME):
+            force.setPMEParameters(*live.getPMEParametersInContext(context))
+            if force.getNonbondedMethod() == force.LJPME:
+                force.setLJPMEParameters(*live.getLJPMEParametersInContext(context))
+    return system
+
+
+class DecompositionReporter(IntervalReporter):
+    """Writes energies and temperatures by species to a CSV file every `interval` steps, and changes nothing.
+
+    `species` and `platform` are those of `EnergyDecomposition`; by default there is a species for each residue name.
+    `read_decomposition` reads the file back.
+    """
+
+    def __init__(
+        self,
+        file: FilePath | TextIO,
+        interval: int,
+        species: SpeciesLike = None,
+        *,
+        append: bool = False,
+        platform: str | openmm.Platform | None = None,
+    ) -> None:
+        super().__init__(interval)
+        self._file, self._species, self._append, self._platform = file, species, append, platform
+        self._table: CsvLog | None = None
+        self._warned = False
+
+    def _attach(self, simulation: app.Simulation) -> None:
+        topology = simulation.topology
+        new = EnergyDecomposition(_as_simulated(simulation), self._species, topology=topology, platform=self._platform)
+        if self._table is None:
+            self._table, self._columns = open_table(self._file, new.rows, new.species, self._append), new.rows
+        elif new.rows != self._columns:
+            raise InputError("this Simulation has other rows than the reporter's table; give it a reporter of its own")
+        self._decomposition = new
+
+    def _compare(self, energies: SpeciesEnergies, state: openmm.State) -> None:
+        """The bound is far above the error of single precision."""
+        expected = state.getPotentialEnergy().value_in_unit(KJ_MOL)
+        bound = 0.1 + 1e-4 * math.fsum(map(abs, energies.rows.values()))
+        if not self._warned and not abs(energies.total - expected) < bound:
+            self._warned = True
+            warnings.warn(
+                f"at step {state.getStepCount()} the rows add up to {energies.total:.8g} kJ/mol but the Simulation has "
+                f"{expected:.8g}; if you have changed its forces, make a new DecompositionReporter with append=True",
+                KBWarning,
+                stacklevel=2,
+            )
+
+    def report(self, simulation: app.Simulation, state: openmm.State) -> None:
+        self._ready(simulation)
+        state = simulation.context.getState(positions=True, velocities=True, energy=True, parameters=True)
+        positions = finite(state.getPositions(asNumpy=True), NM, "positions", simulation)
+        velocities = finite(state.getVelocities(asNumpy=True), SPEED, "velocities", simulation)
+        box, present, decomposition = self._box(state), present_molecules(simulation), self._decomposition
+        parameters = {name: x for name, x in dict(state.getParameters()).items() if name in decomposition._defaults}
+        removed = () if present is None else np.flatnonzero(~present)
+        energies = decomposition.compute(positions, box, parameters=parameters, removed=removed)
+        if present is None:
+            self._compare(energies, state)
+        temperatures = decomposition._thermometer.compute(
+            positions, velocities, box, present, cluster_status(simulation).held
+        )
+        assert self._table is not None
+        self._table.write(table_row(state.getStepCount(), state.getTime().value_in_unit(PS), energies, temperatures))

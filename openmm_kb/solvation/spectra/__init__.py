@@ -1,0 +1,1 @@
+"""Ghost states and spectral shifts."""

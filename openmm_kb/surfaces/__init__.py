@@ -1,0 +1,1 @@
+"""Surface free energies by cleaving."""
