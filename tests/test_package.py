@@ -1,6 +1,6 @@
 """The package as a user gets it."""
 
-import ast
+import importlib
 import json
 import os
 import subprocess
@@ -12,9 +12,9 @@ import pytest
 from support.interface import interface
 
 import openmm_kb
+from openmm_kb.core.moved import MOVED
 
 ROOT = Path(__file__).resolve().parents[1]
-LAYERS = ["core", "kernels", "forces", "analysis", "builders", "reporters", "runs", "sampling"]
 
 
 def test_import_is_silent_and_loads_nothing_heavy():
@@ -36,14 +36,25 @@ def test_every_released_name_and_argument_is_still_there():
         assert set(keywords) <= {*now[name][0], *now[name][1]}, name
 
 
-@pytest.mark.parametrize("layer", LAYERS)
-def test_a_folder_imports_only_from_those_above_it(layer):
-    """A result's `plot` may import its picture when called, and a driver may draw the figures that it leaves."""
-    allowed = LAYERS[: LAYERS.index(layer) + 1] + ["plots"] * (layer == "sampling")
-    for path in (ROOT / "openmm_kb" / layer).rglob("*.py"):
-        for node in ast.parse(path.read_text(encoding="utf-8")).body:
-            if isinstance(node, ast.ImportFrom) and (node.module or "").startswith("openmm_kb."):
-                assert node.module.split(".")[1] in allowed, path
+def test_no_folder_has_over_25_files():
+    folders = [path for top in ("openmm_kb", "tests") for path in (ROOT / top).rglob("*") if path.is_dir()]
+    assert [folder for folder in folders if len(list(folder.glob("*.py"))) > 25] == []
+
+
+def test_the_private_imports_of_the_released_example_still_work():
+    # isort: off
+    from openmm_kb.builders.files import read_files
+    from openmm_kb.core.platforms import choose_platform
+    from openmm_kb.core.species import select_atoms
+    from openmm_kb.runs.progress import Progress
+    from openmm_kb.sampling.minimize import minimize
+
+    assert all(map(callable, (read_files, choose_platform, select_atoms, Progress, minimize)))
+
+
+@pytest.mark.parametrize(("old", "new"), MOVED.items())
+def test_an_old_path_gives_the_module_itself(old, new):
+    assert importlib.import_module(old) is importlib.import_module(new)
 
 
 def test_the_demo_runs_from_a_wheel(tmp_path):

@@ -1,4 +1,4 @@
-"""openmm-kb solvation. Its numbers are checked in tests/solvation/alchemy/test_free_energy.py and benchmarks/hydration.py."""
+"""openmm-kb solvation. Its numbers are checked in tests/solvation/alchemy and benchmarks/hydration.py."""
 
 import inspect
 import json
