@@ -7,6 +7,7 @@ import numpy as np
 import openmm
 from openmm import app
 
+from openmm_kb.core.internals import residue_template
 from openmm_kb.core.units import NM, Floats
 
 
@@ -55,7 +56,7 @@ def _charmm() -> app.ForceField:
 
 def built_in_molecule(key: str) -> tuple[app.Topology, openmm.System, Floats]:
     entry = BUILT_IN[key]
-    template = _charmm()._templates[entry.template]  # ForceField has no public way to a template by its name
+    template = residue_template(_charmm(), entry.template)
     topology = app.Topology()
     residue = topology.addResidue(entry.residue, topology.addChain())
     atoms = [topology.addAtom(atom.name, atom.element, residue) for atom in template.atoms]

@@ -17,6 +17,7 @@ from openmm import app
 
 from openmm_kb.core.box import as_box, half_width
 from openmm_kb.core.errors import InputError, KBError, KBWarning
+from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import check_atom_count
 from openmm_kb.core.text import FilePath, existing_file, read_text
 from openmm_kb.core.units import NM, Floats, vectors
@@ -97,7 +98,7 @@ class _GromacsTop(app.GromacsTopFile):
         for force in system.getForces():
             if isinstance(force, openmm.NonbondedForce):
                 rows = map(force.getExceptionParameters, range(force.getNumExceptions()))
-                added |= {frozenset((i, j)) for i, j, charge, _, depth in rows if charge._value or depth._value}
+                added |= {frozenset((i, j)) for i, j, charge, _, depth in rows if bare(charge) or bare(depth)}
             elif force.getName() == "LennardJonesExceptions":
                 added |= {frozenset(force.getBondParameters(k)[:2]) for k in range(force.getNumBonds())}
         if extra := added - listed:

@@ -5,6 +5,7 @@ import copy
 import openmm
 
 from openmm_kb.core.errors import UnsupportedForceError
+from openmm_kb.core.internals import bare
 from openmm_kb.core.read_pair_model import force_label, is_nonbonded
 
 # The word in each force's methods, and the number of atom indices that its terms start with.
@@ -31,7 +32,7 @@ def _repeated(force: openmm.Force, offsets: range) -> openmm.Force | None:
     else:
         raise UnsupportedForceError(f"cannot replicate {force_label(force)}; build the whole System yourself")
     terms = [getattr(force, f"get{word}Parameters")(k) for k in range(getattr(force, f"getNum{word}s")())]
-    terms = [[getattr(value, "_value", value) for value in term] for term in terms]
+    terms = [[bare(value) for value in term] for term in terms]
     result = copy.deepcopy(force)
     replace, add = getattr(result, f"set{word}Parameters"), getattr(result, f"add{word}")
     for offset in offsets:

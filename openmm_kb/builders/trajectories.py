@@ -27,13 +27,13 @@ _CHUNK_ATOMS = 200_000
 _WITH_TIMES = (".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5")  # for the others mdtraj makes times up
 
 
-class Frame(NamedTuple):
+class StoredFrame(NamedTuple):
     positions: Floats
     box: Floats | None
     time: float  # NaN if the file has none
 
 
-def _pdb_frames(path: Path) -> Iterator[Frame]:
+def _pdb_frames(path: Path) -> Iterator[StoredFrame]:
     """mdtraj would load all models at once, and give each the first one's box."""
     rows: list[list[float]] = []
     box = None
@@ -48,7 +48,7 @@ def _pdb_frames(path: Path) -> Iterator[Frame]:
             elif line.startswith(("ATOM  ", "HETATM")):
                 rows.append([float(line[k : k + 8]) / 10 for k in (30, 38, 46)])
             elif line.startswith("END") and rows:
-                yield Frame(np.array(rows), box, math.nan)
+                yield StoredFrame(np.array(rows), box, math.nan)
                 rows = []
 
 
@@ -79,7 +79,7 @@ def _chunks(path: Path, topology: mdtraj.Topology) -> Iterator[mdtraj.Trajectory
         raise
 
 
-def _mdtraj_frames(path: Path, atoms: int) -> Iterator[Frame]:
+def _mdtraj_frames(path: Path, atoms: int) -> Iterator[StoredFrame]:
     placeholder = mdtraj.Topology()
     residue = placeholder.add_residue("ANY", placeholder.add_chain())
     for _ in range(atoms):
@@ -88,10 +88,10 @@ def _mdtraj_frames(path: Path, atoms: int) -> Iterator[Frame]:
         boxes = chunk.unitcell_vectors
         for k, positions in enumerate(chunk.xyz):
             time = float(str(chunk.time[k])) if path.suffix in _WITH_TIMES else math.nan
-            yield Frame(positions.astype(float), None if boxes is None else boxes[k], time)
+            yield StoredFrame(positions.astype(float), None if boxes is None else boxes[k], time)
 
 
-def read_frames(file: FilePath, atoms: int) -> Iterator[Frame]:
+def read_frames(file: FilePath, atoms: int) -> Iterator[StoredFrame]:
     """Each frame in turn; there is at least one, and each has this number of atoms."""
     path = existing_file(file)
     is_pdb = path.name.lower().endswith((".pdb", ".pdb.gz"))
@@ -105,7 +105,7 @@ def read_frames(file: FilePath, atoms: int) -> Iterator[Frame]:
             raise ValueError("it has no frames")
 
 
-def looks_periodic(frame: Frame) -> bool:
+def looks_periodic(frame: StoredFrame) -> bool:
     """Whether a frame with no System to ask is periodic."""
     if frame.box is not None and np.allclose(frame.box, 2 * np.eye(3), atol=1e-6):
         raise InputError(
@@ -115,7 +115,7 @@ def looks_periodic(frame: Frame) -> bool:
     return frame.box is not None
 
 
-def _is_periodic(system: openmm.System | None, first: Frame) -> bool:
+def _is_periodic(system: openmm.System | None, first: StoredFrame) -> bool:
     if system is None:
         return looks_periodic(first)
     periodic = system.usesPeriodicBoundaryConditions()
@@ -126,18 +126,24 @@ def _is_periodic(system: openmm.System | None, first: Frame) -> bool:
 
 
 def chosen_frames(
-    frames: Iterator[Frame], system: openmm.System | None, stride: int, frame_time: Scalar | None, periodic: bool | None
-) -> tuple[bool, Iterator[Frame]]:
+    frames: Iterator[StoredFrame],
+    system: openmm.System | None,
+    stride: int,
+    frame_time: Scalar | None,
+    periodic: bool | None,
+) -> tuple[bool, Iterator[StoredFrame]]:
     """Whether the frames are periodic, and every `stride`-th of them, with the box and the time that are to be used."""
     stride = count(stride, "stride")
     spacing = None if frame_time is None else positive(frame_time, PS, "frame_time")
     first = next(frames)
     in_box = _is_periodic(system, first) if periodic is None else periodic
 
-    def each() -> Iterator[Frame]:
+    def each() -> Iterator[StoredFrame]:
         for index, frame in itertools.islice(enumerate(itertools.chain([first], frames)), 0, None, stride):
             if in_box and frame.box is None:
                 raise InputError(f"frame {index} of the trajectory has no box; use a format that keeps it")
-            yield Frame(frame.positions, frame.box if in_box else None, index * spacing if spacing else frame.time)
+            yield StoredFrame(
+                frame.positions, frame.box if in_box else None, index * spacing if spacing else frame.time
+            )
 
     return in_box, each()

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from openmm_kb.cli.options import EvaporationTable, ForceFields, Quiet, SystemFile, check_output, removed_molecules
 from openmm_kb.core.errors import InputError
+from openmm_kb.core.internals import bare
 
 _FILES = ("energies.csv", "summary.csv", "energies.png")
 _SPECIES = (
@@ -48,7 +49,7 @@ def _set_cutoff(system: Any, cutoff: float | None, periodic: bool) -> str:
         return "no cutoff"
     for force in system.getForces():
         if hasattr(force, "setCutoffDistance"):
-            cutoff = cutoff or force.getCutoffDistance()._value
+            cutoff = cutoff or bare(force.getCutoffDistance())
             force.setCutoffDistance(cutoff)
     return f"PME with a cutoff of {cutoff:.3g} nm"
 

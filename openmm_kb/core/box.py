@@ -36,13 +36,6 @@ def state_box(state: openmm.State) -> Floats:
     return np.asarray(state.getPeriodicBoxVectors(asNumpy=True).value_in_unit(NM))
 
 
-def state_vectors(state: openmm.State, kind: int, atoms: int) -> Floats:
-    """A State's positions, velocities or forces. For a small system the public getters cost as much as a step."""
-    values = np.empty((atoms, 3))
-    state._getVectorAsNumpy(kind, values)
-    return values
-
-
 def volume(box: Floats) -> float:
     return float(np.prod(np.diag(box)))
 

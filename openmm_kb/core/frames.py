@@ -12,6 +12,7 @@ from openmm import unit
 
 from openmm_kb.core.box import as_box
 from openmm_kb.core.errors import InputError
+from openmm_kb.core.internals import bare
 from openmm_kb.core.text import FilePath, existing_file
 from openmm_kb.core.units import NM, Floats, vectors
 
@@ -81,7 +82,7 @@ def _depth(value: Any) -> int:
     """The number of indices that lead to one coordinate."""
     if isinstance(value, Frame | openmm.State):
         return 2
-    value = value._value if unit.is_quantity(value) else value
+    value = bare(value)
     if isinstance(value, np.ndarray):
         return value.ndim
     return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else 0

@@ -9,6 +9,7 @@ import openmm
 
 from openmm_kb.core.computations import MOLECULAR_FORCE_NAME, molecular_computation
 from openmm_kb.core.errors import UnsupportedForceError
+from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import excluded_pairs
 from openmm_kb.core.pair_model import BIAS_FORCE_NAME, Exceptions, PairModel, lennard_jones, mix
 from openmm_kb.core.power_series import expand
@@ -58,7 +59,7 @@ def _globals(force: openmm.Force, overrides: Mapping[str, float]) -> dict[str, f
 
 def _table(get: Callable[[int], list[Any]], rows: int, columns: int) -> Floats:
     """Rows of parameters as numbers. OpenMM returns its own units, so no Quantity needs converting."""
-    return np.array([[getattr(x, "_value", x) for x in get(k)] for k in range(rows)], float).reshape(rows, columns)
+    return np.array([[bare(x) for x in get(k)] for k in range(rows)], float).reshape(rows, columns)
 
 
 def standard_parameters(force: openmm.NonbondedForce, values: Mapping[str, float]) -> tuple[Floats, Floats]:

@@ -27,7 +27,7 @@ def width(box: Floats, axis: int) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Cut:
+class CutPlane:
     """Each atom's height along `axis` when the crystal was cleaved, in box lengths.
 
     Two atoms within a cutoff of each other meet across the cut if their heights differ by more than a half. The cut
@@ -97,3 +97,6 @@ def assign_sides(molecules: Molecules, whole: Floats, box: Floats, axis: int) ->
             stacklevel=3,
         )
     return placed
+
+
+Cut = CutPlane  # its name in the pickles and serialized Systems of version 0.1.0

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import openmm
 
-from openmm_kb.core.box import as_box, half_width, state_vectors
+from openmm_kb.core.box import as_box, half_width
 from openmm_kb.core.computations import MOLECULAR_FORCE_NAME
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
+from openmm_kb.core.internals import bare, state_vectors
 from openmm_kb.core.molecules import Molecules, find_molecules
 from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.read_pair_model import read_pair_model
@@ -44,8 +45,8 @@ class MolecularComputation:
         return {"model": self.model, "molecules": self.molecules, "cutoff": self.cutoff, "periodic": self.periodic}
 
     def __call__(self, state: openmm.State) -> tuple[float, Floats]:
-        positions = state_vectors(state, state.Positions, state._getNumParticles())
-        box = np.array(state.getPeriodicBoxVectors()._value) if self.periodic else None
+        positions = state_vectors(state, state.Positions)
+        box = np.array(bare(state.getPeriodicBoxVectors())) if self.periodic else None
         with self._lock:
             self._force = self._force or MolecularForce(self.model, self.molecules, self.cutoff)
             return self._force.compute(positions, box, self._threads or default_threads())

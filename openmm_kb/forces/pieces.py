@@ -10,6 +10,7 @@ import numpy as np
 import openmm
 
 from openmm_kb.core.computations import molecular_computation, own_computation
+from openmm_kb.core.couplings import is_bath
 from openmm_kb.core.formulas import evaluate, powers_of_r, with_main, with_zeros
 from openmm_kb.core.pair_model import BIAS_FORCE_NAME
 from openmm_kb.forces.bonded_terms import BONDED_KINDS, BondedTerms, angle_arms, improper_torsions
@@ -38,7 +39,7 @@ class Piece:
 
 
 def has_energy(force: openmm.Force) -> bool:
-    acts_on_motion = type(force).__name__.endswith(("Barostat", "Thermostat", "CMMotionRemover"))
+    acts_on_motion = is_bath(force) or isinstance(force, openmm.CMMotionRemover)
     return not acts_on_motion and force.getName() != BIAS_FORCE_NAME
 
 

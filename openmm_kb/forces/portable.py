@@ -5,7 +5,7 @@ import openmm
 
 from openmm_kb.core.pair_model import PairModel, mix
 from openmm_kb.core.units import COULOMB, NM, Floats
-from openmm_kb.forces.cut import PROBE_COULOMB, PROBE_LJ, Cut
+from openmm_kb.forces.cut import PROBE_COULOMB, PROBE_LJ, CutPlane
 from openmm_kb.forces.hamiltonian import PAIR_FORCE_NAME, Hamiltonian, force_range
 from openmm_kb.forces.soft_core import core_series, lj_core_radii, polynomial
 from openmm_kb.forces.wolf import excluded_expression, self_energy
@@ -48,7 +48,7 @@ def _lennard_jones(hamiltonian: Hamiltonian, force: openmm.CustomNonbondedForce)
     return energy, {"type": np.arange(len(model.c12), dtype=float)}
 
 
-def _pair_force(hamiltonian: Hamiltonian, cut: Cut | None) -> openmm.CustomNonbondedForce:
+def _pair_force(hamiltonian: Hamiltonian, cut: CutPlane | None) -> openmm.CustomNonbondedForce:
     model, wolf = hamiltonian.model, hamiltonian.wolf
     force = openmm.CustomNonbondedForce("")
     terms, definitions, values = [], [], {"charge": model.charges}
@@ -90,7 +90,7 @@ def bond_force(energy: str, pairs: np.ndarray, values: dict[str, Floats], period
     return force
 
 
-def portable_forces(hamiltonian: Hamiltonian, cut: Cut | None) -> list[openmm.Force]:
+def portable_forces(hamiltonian: Hamiltonian, cut: CutPlane | None) -> list[openmm.Force]:
     """The pair force, and the terms of excluded pairs, of exceptions and of each charge with itself."""
     model, special, periodic = hamiltonian.model, hamiltonian.model.exceptions, hamiltonian.periodic
     forces = {PAIR_FORCE_NAME: _pair_force(hamiltonian, cut)}

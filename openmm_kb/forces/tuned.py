@@ -7,11 +7,11 @@ import numba
 import numpy as np
 import openmm
 
-from openmm_kb.core.box import state_vectors
 from openmm_kb.core.errors import InputError
+from openmm_kb.core.internals import bare, state_vectors
 from openmm_kb.core.platforms import thread_limit
 from openmm_kb.core.units import Floats
-from openmm_kb.forces.cut import DEFAULTS, Cut
+from openmm_kb.forces.cut import DEFAULTS, CutPlane
 from openmm_kb.forces.hamiltonian import PAIR_FORCE_NAME, Hamiltonian
 from openmm_kb.forces.soft_core import lj_core_radii
 from openmm_kb.forces.wolf import self_energy, slope, smooth_series
@@ -30,7 +30,7 @@ def default_threads() -> int:
 class TunedComputation:
     """The function of a PythonForce. Every Context of one System shares it, so it trusts nothing from the last call."""
 
-    def __init__(self, hamiltonian: Hamiltonian, cut: Cut | None, threads: int | None) -> None:
+    def __init__(self, hamiltonian: Hamiltonian, cut: CutPlane | None, threads: int | None) -> None:
         self._hamiltonian, self._cut, self._threads = hamiltonian, cut, threads
         self._constant = self_energy(hamiltonian.wolf, hamiltonian.model.charges)
         self._lock = threading.Lock()
@@ -67,8 +67,8 @@ class TunedComputation:
             return self._last[1]
 
     def __call__(self, state: openmm.State) -> tuple[float, Floats]:
-        positions = state_vectors(state, state.Positions, state._getNumParticles())
-        box = np.array(state.getPeriodicBoxVectors()._value) if self._hamiltonian.periodic else None
+        positions = state_vectors(state, state.Positions)
+        box = np.array(bare(state.getPeriodicBoxVectors())) if self._hamiltonian.periodic else None
         scale, weights = 1.0, (1.0, 0.0, 0.0)
         if self._cut is not None:
             given = state.getParameters()
@@ -78,7 +78,7 @@ class TunedComputation:
         return weights[0] * (direct + self._constant) + weights[1] * lj + weights[2] * coulomb, forces
 
 
-def tuned_forces(hamiltonian: Hamiltonian, cut: Cut | None, threads: int | None) -> list[openmm.Force]:
+def tuned_forces(hamiltonian: Hamiltonian, cut: CutPlane | None, threads: int | None) -> list[openmm.Force]:
     atoms, types = len(hamiltonian.model.types), len(hamiltonian.model.c12)
     if atoms * types > MAX_TABLE:
         raise InputError(

@@ -7,7 +7,7 @@ import openmm
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.units import Scalar, count
-from openmm_kb.forces.cut import Cut
+from openmm_kb.forces.cut import CutPlane
 from openmm_kb.forces.hamiltonian import Hamiltonian, dispersion_forces, force_range, read_hamiltonian
 from openmm_kb.forces.portable import portable_forces, share_cutoff
 from openmm_kb.forces.soft_core import SoftCore
@@ -27,7 +27,7 @@ def longest_cutoff(system: openmm.System, hamiltonian: Hamiltonian | None, own: 
 
 
 def rebuilt(
-    system: openmm.System, hamiltonian: Hamiltonian | None, cut: Cut | None, backend: str, threads: int | None
+    system: openmm.System, hamiltonian: Hamiltonian | None, cut: CutPlane | None, backend: str, threads: int | None
 ) -> openmm.System:
     """A copy of the System with the Hamiltonian's forces, last, in place of those that it was read from."""
     if backend not in BACKENDS:

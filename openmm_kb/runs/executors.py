@@ -137,7 +137,7 @@ class Borrowed(Backend):
         self._spare.close()
 
 
-class Cluster(Backend):
+class DaskCluster(Backend):
     """A Dask cluster, from a Client or its scheduler's address. Workers may come and go."""
 
     def __init__(self, client: Any, alone: bool) -> None:

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from dataclasses import dataclass
-from typing import Any, Self, TypeAlias, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar, Union
 
 import cloudpickle
 import openmm
@@ -15,10 +15,10 @@ from openmm_kb.core.interrupts import raise_if_interrupted
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.units import count
 from openmm_kb.runs.contexts import release_context
-from openmm_kb.runs.executors import Backend, Borrowed, Cluster, Processes
+from openmm_kb.runs.executors import Backend, Borrowed, DaskCluster, Processes
 from openmm_kb.runs.share import cores, devices
 
-WorkersLike: TypeAlias = "int | str | Executor | Workers | None"
+WorkersLike: TypeAlias = Union[int, str, Executor, "Workers", None]
 T = TypeVar("T")
 
 _ATTEMPTS = 3
@@ -54,7 +54,7 @@ def _backend(workers: Any, platform: str | openmm.Platform | None, tasks: int | 
     if dask and isinstance(workers, dask.cfexecutor.ClientExecutor):
         workers = workers._client
     if (isinstance(workers, str) and ":" in workers) or (dask and isinstance(workers, dask.Client)):
-        return Cluster(workers, alone)
+        return DaskCluster(workers, alone)
     if isinstance(workers, Executor):
         return Borrowed(workers, alone)
     if isinstance(workers, str):

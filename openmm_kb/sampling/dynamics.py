@@ -14,9 +14,10 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from openmm_kb.core.box import state_box, state_vectors
+from openmm_kb.core.box import state_box
 from openmm_kb.core.errors import InputError, SimulationError
 from openmm_kb.core.frames import Frame, as_frame, as_frames
+from openmm_kb.core.internals import state_vectors
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.units import BOLTZMANN, KELVIN, PS, Floats, Scalar, positive
 from openmm_kb.runs.contexts import ContextRecipe
@@ -219,7 +220,7 @@ class Engine:
     def forces(self) -> Floats:
         """The forces that the integrator would now apply."""
         state = self.context.getState(forces=True, groups=self.integrator.getIntegrationForceGroups())
-        return state_vectors(state, openmm.State.Forces, self._atoms)
+        return state_vectors(state, openmm.State.Forces)
 
     def launch(self, frame: Frame, velocities: Floats) -> None:
         """Start a trajectory that passes through `frame` with these velocities."""
@@ -263,9 +264,9 @@ class Engine:
         return [*reversed(legs[0]), frame, *legs[1]]
 
     def _velocities(self) -> Floats:
-        return state_vectors(self.context.getState(velocities=True), openmm.State.Velocities, self._atoms)
+        return state_vectors(self.context.getState(velocities=True), openmm.State.Velocities)
 
     def _frame(self) -> Frame:
         state = self.context.getState(positions=True)
         box = state_box(state) if self._box_moves else self._box
-        return Frame(state_vectors(state, openmm.State.Positions, self._atoms), box)
+        return Frame(state_vectors(state, openmm.State.Positions), box)

@@ -14,7 +14,7 @@ from openmm_kb.core.errors import InputError, KBWarning, SimulationError
 from openmm_kb.core.molecules import Molecules, find_molecules
 from openmm_kb.core.platforms import warn_of_missed_pairs
 from openmm_kb.core.units import KJ_MOL, NM, Floats, Scalar, count, freeze, vectors
-from openmm_kb.forces.cut import ACTIVE, PARAMETER, PROBE_COULOMB, PROBE_LJ, Cut, assign_sides, width
+from openmm_kb.forces.cut import ACTIVE, PARAMETER, PROBE_COULOMB, PROBE_LJ, CutPlane, assign_sides, width
 from openmm_kb.forces.hamiltonian import Hamiltonian, read_hamiltonian
 from openmm_kb.forces.mixing import Mixing, cleaving_rule
 from openmm_kb.forces.soft_core import SoftCore
@@ -59,7 +59,7 @@ class CleavedSystem:
     force_agreement: ForceAgreement | None
     box: Floats = field(repr=False)
     positions: Floats = field(repr=False)
-    _cut: Cut = field(repr=False)
+    _cut: CutPlane = field(repr=False)
     _groups: frozenset[int] = field(repr=False)
     _charged: bool = field(repr=False)
     _custom_cutoff: float = field(repr=False)  # the longest among the forces that tell sides by heights
@@ -127,7 +127,7 @@ def _whole(system: openmm.System, molecules: Molecules, positions: Floats, box: 
     return molecules.whole(context.getState(positions=True).getPositions(asNumpy=True).value_in_unit(NM), box)
 
 
-def _cleave_own(force: openmm.CustomNonbondedForce, cut: Cut) -> None:
+def _cleave_own(force: openmm.CustomNonbondedForce, cut: CutPlane) -> None:
     energy, separator, definitions = force.getEnergyFunction().partition(";")
     force.setEnergyFunction(f"{cut.weight_expression(PROBE_LJ)}*({energy}){separator}{definitions}")
     cut.attach(force)
@@ -183,7 +183,7 @@ def cleave(
 
     molecules = find_molecules(system)
     placed = assign_sides(molecules, _whole(system, molecules, positions, box), box, axis)
-    cut = Cut(axis, placed @ np.linalg.inv(box)[:, axis], mixing)
+    cut = CutPlane(axis, placed @ np.linalg.inv(box)[:, axis], mixing)
     if hamiltonian is not None:
         check_pairs(hamiltonian, cut, placed, box)
     result = rebuilt(system, hamiltonian, cut, backend, threads)

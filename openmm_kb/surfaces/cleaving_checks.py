@@ -7,10 +7,11 @@ import openmm
 from scipy.spatial import cKDTree
 
 from openmm_kb.core.box import as_box, half_width, minimum_image
+from openmm_kb.core.couplings import is_barostat
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.read_pair_model import force_label
 from openmm_kb.core.units import NM, Floats, vectors
-from openmm_kb.forces.cut import DEFAULTS, Cut, width
+from openmm_kb.forces.cut import DEFAULTS, CutPlane, width
 from openmm_kb.forces.hamiltonian import Hamiltonian
 from openmm_kb.forces.soft_core import lj_core_radii
 
@@ -24,7 +25,7 @@ def warn(message: str) -> None:
 
 def check_forces(system: openmm.System, hamiltonian: Hamiltonian | None, own: list[int]) -> None:
     for force in system.getForces():
-        if "Barostat" in type(force).__name__:
+        if is_barostat(force):
             raise InputError(
                 f"the System has a {force_label(force)}, but cleaving needs a fixed cell; "
                 "remove it, and pass the mean cell of the equilibration as box"
@@ -74,7 +75,7 @@ def checked_box(box: object, axis: int, cutoff: float, by_heights: bool) -> Floa
     return result
 
 
-def check_pairs(hamiltonian: Hamiltonian, cut: Cut, positions: Floats, box: Floats) -> None:
+def check_pairs(hamiltonian: Hamiltonian, cut: CutPlane, positions: Floats, box: Floats) -> None:
     """No excluded pair may span the cut, and the soft core must leave the bulk crystal as it is."""
     model, core = hamiltonian.model, hamiltonian.soft_core
     if len(spanning := model.exclusions[cut.crosses(model.exclusions)]):

@@ -25,7 +25,7 @@ from openmm_kb.sampling.dynamics import Dynamics
 from openmm_kb.sampling.windows.integration import Integral, integrate
 from openmm_kb.sampling.windows.job import WindowJob
 from openmm_kb.sampling.windows.report import integrand_table, plain
-from openmm_kb.sampling.windows.sampler import Outcome, sample_windows, warn_of
+from openmm_kb.sampling.windows.sampler import JobOutcome, sample_windows, warn_of
 from openmm_kb.sampling.windows.samples import Needs, WindowSamples
 from openmm_kb.sampling.windows.settings import WindowSettings
 from openmm_kb.sampling.windows.store import job_folder
@@ -141,7 +141,7 @@ def _job(
     )
 
 
-def _result(cleaved: CleavedSystem, outcome: Outcome[Integral]) -> SurfaceEnergy:
+def _result(cleaved: CleavedSystem, outcome: JobOutcome[Integral]) -> SurfaceEnergy:
     tail, found = MJ_M2 * cleaved.lj_tail, outcome.result
     if found is None:
         none = Estimate(math.nan, math.nan, _UNIT)

@@ -19,6 +19,7 @@ from openmm_kb.aggregation.bias.result import BiasComparison
 from openmm_kb.aggregation.bias.segments import Arrays, Protocol, run_segment
 from openmm_kb.builders.build_liquid import write_system
 from openmm_kb.core.box import as_box
+from openmm_kb.core.couplings import is_bath
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.text import FilePath
@@ -55,11 +56,13 @@ def _collect(replicas: Replicas, aggregates: Aggregates, periodic: bool) -> Bias
 
 def checked_start(system: openmm.System, positions: Any, box: Floats | None) -> Arrays:
     """The state at step zero, of a System that can be stored and that leaves temperature and pressure to the run."""
-    for kind in (type(force).__name__ for force in system.getForces()):
-        if kind == "PythonForce":
+    for force in system.getForces():
+        if isinstance(force, openmm.PythonForce):
             raise InputError("a System with a PythonForce cannot be stored; pass the System that it was made from")
-        if kind.endswith(("Barostat", "Thermostat")):
-            raise InputError(f"the System has a {kind}; remove it, as temperature and pressure are set here")
+        if is_bath(force):
+            raise InputError(
+                f"the System has a {type(force).__name__}; remove it, as temperature and pressure are set here"
+            )
     if system.usesPeriodicBoundaryConditions() != (box is not None):
         raise InputError("a periodic System needs its box vectors, and an isolated one needs box=None")
     return {

@@ -14,6 +14,7 @@ from openmm_kb.aggregation.clusters.cluster import Cluster, bare_cluster, check_
 from openmm_kb.builders.templates import Molecule, load_molecule
 from openmm_kb.core import units
 from openmm_kb.core.errors import InputError, KBWarning
+from openmm_kb.core.internals import bare
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import NM, Floats, Ints, Scalar, positive
 from openmm_kb.crystals.cif.read import as_crystal
@@ -128,7 +129,7 @@ def _distinct(species: tuple[Molecule, ...]) -> list[Molecule]:
 
 def _warn_of_charge(cluster: Cluster) -> None:
     force = next(force for force in cluster.system.getForces() if hasattr(force, "getNumExceptions"))
-    charge = sum(force.getParticleParameters(k)[0]._value for k in range(force.getNumParticles()))
+    charge = sum(bare(force.getParticleParameters(k)[0]) for k in range(force.getNumParticles()))
     if abs(charge) > 0.5:
         message = f"{cluster} has a net charge of {charge:+.0f} e; another count or centre may give a neutral one"
         warnings.warn(message, KBWarning, stacklevel=3)

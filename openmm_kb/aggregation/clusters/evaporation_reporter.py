@@ -21,6 +21,7 @@ from openmm_kb.aggregation.clusters.evaporation import (
 from openmm_kb.aggregation.clusters.tether import pull_back
 from openmm_kb.aggregation.clusters.wall import WALL_NAME
 from openmm_kb.core.errors import InputError, SimulationError, UnsupportedForceError
+from openmm_kb.core.internals import bare
 from openmm_kb.core.isolated import (
     centre_of,
     check_isolated,
@@ -153,7 +154,7 @@ class EvaporationReporter(IntervalReporter):
             if force.getName() == WALL_NAME:
                 raise InputError("the System's wall would pull removed molecules back; use the wall or removal")
             if isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() == force.NoCutoff:
-                charges = [force.getParticleParameters(k)[0]._value for k in range(force.getNumParticles())]
+                charges = [bare(force.getParticleParameters(k)[0]) for k in range(force.getNumParticles())]
                 if np.abs(self._molecules.sum(np.array(charges))).max() > 0.01:
                     raise InputError("without a cutoff a removed ion would still be felt; use a cutoff, or tether")
 

@@ -20,7 +20,7 @@ _DIFFUSIVE = 0.8, 1.2  # powers of time
 
 
 @dataclass
-class Dynamics:
+class Motion:
     rotation_times: dict[str, Estimate]
     diffusion: Estimate = field(default_factory=lambda: Estimate(math.nan, math.nan, "nm²/ps"))
     fit: tuple[float, float] = (math.nan, math.nan)
@@ -60,9 +60,9 @@ class Motion:
         for label, vectors in axes.items():
             self._axes[label].append(vectors.astype(np.float32))
 
-    def result(self, first: int, kept: Bools, fit: tuple[float, float] | None) -> Dynamics:
+    def result(self, first: int, kept: Bools, fit: tuple[float, float] | None) -> Motion:
         """From frame `first` on, for a mask of the chosen molecules."""
-        result = Dynamics(dict.fromkeys(self._axes, Estimate(math.nan, math.nan, "ps")))
+        result = Motion(dict.fromkeys(self._axes, Estimate(math.nan, math.nan, "ps")))
         times = np.array(self._times[first:])
         if obstacle := _obstacle(times, kept):
             result.notes.append(f"no diffusion or rotation: {obstacle}")
@@ -81,7 +81,7 @@ class Motion:
             self._diffuse(result, np.array([frame[kept] for frame in self._paths[first:]]), frame_time, fit)
         return result
 
-    def _diffuse(self, result: Dynamics, paths: Floats, frame_time: float, fit: tuple[float, float] | None) -> None:
+    def _diffuse(self, result: Motion, paths: Floats, frame_time: float, fit: tuple[float, float] | None) -> None:
         far, strays = _FAR, 0
         if self._cluster and paths.shape[1] > 1:
             paths -= paths.mean(axis=1, keepdims=True)

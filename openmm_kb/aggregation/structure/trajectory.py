@@ -11,7 +11,7 @@ from openmm import app
 
 from openmm_kb.aggregation.structure.analysis import StructureAnalysis
 from openmm_kb.aggregation.structure.result import Structure
-from openmm_kb.builders.trajectories import Frame, chosen_frames, read_frames
+from openmm_kb.builders.trajectories import StoredFrame, chosen_frames, read_frames
 from openmm_kb.core.box import as_box
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.frames import as_frames
@@ -20,13 +20,13 @@ from openmm_kb.core.units import Scalar
 from openmm_kb.runs.progress import Progress
 
 
-def _frames(trajectory: Any, atoms: int) -> Iterator[Frame]:
+def _frames(trajectory: Any, atoms: int) -> Iterator[StoredFrame]:
     if isinstance(trajectory, str | PathLike):
         yield from read_frames(trajectory, atoms)
         return
     unknown = np.eye(3)  # stands in for the box of a frame that has none
     for frame in as_frames(trajectory, "trajectory", atoms, unknown):
-        yield Frame(frame.positions, None if frame.box is unknown else as_box(frame.box), math.nan)
+        yield StoredFrame(frame.positions, None if frame.box is unknown else as_box(frame.box), math.nan)
 
 
 def trajectory_structure(

@@ -6,6 +6,7 @@ from typing import Any
 
 import openmm
 
+from openmm_kb.core.couplings import is_barostat
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.frames import Frame
 from openmm_kb.core.text import FilePath
@@ -87,7 +88,7 @@ def umbrella_sampling(
 
     original = simulation.context.getSystem()
     for force in original.getForces():
-        if "Barostat" in type(force).__name__ and force.getFrequency() > BLOCK * settings.interval:
+        if is_barostat(force) and force.getFrequency() > BLOCK * settings.interval:
             raise InputError(f"the barostat moves too seldom; raise interval to {-(-force.getFrequency() // BLOCK)}")
     system = copy.deepcopy(original)
     variable = copy.deepcopy(coordinate) if isinstance(coordinate, openmm.Force) else force_of(coordinate, system)

@@ -13,8 +13,10 @@ from typing import Any
 import numpy as np
 import openmm
 
+from openmm_kb.core.couplings import is_bath
 from openmm_kb.core.errors import InputError, KBWarning, SimulationError
 from openmm_kb.core.frames import Frame, Thinned
+from openmm_kb.core.internals import bare
 from openmm_kb.core.units import BOLTZMANN, KELVIN, Floats, Scalar, count, positive
 from openmm_kb.order.basins import Basin, BasinPair, plain_number
 from openmm_kb.order.parameters import OrderParameters, evaluate, force_of, select
@@ -32,7 +34,7 @@ def _thermostatted(simulation: Any, kelvin: float, system: openmm.System | None 
     own = context_of(simulation).getIntegrator()
     if isinstance(own, openmm.BrownianIntegrator):
         integrator = openmm.BrownianIntegrator(kelvin, own.getFriction(), own.getStepSize())
-    elif own.getStepSize()._value > 0:
+    elif bare(own.getStepSize()) > 0:
         integrator = openmm.LangevinMiddleIntegrator(kelvin, _FRICTION, own.getStepSize())
     else:
         raise InputError(f"the Simulation's {type(own).__name__} has no time step; use one with a fixed step")
@@ -199,7 +201,7 @@ def _stiffest(engine: Engine, value: float, period: float | None) -> float:
         raise InputError("the coordinate has no gradient at the start, so a restraint cannot move it")
     timestep = engine.dynamics.timestep
     if isinstance(engine.integrator, openmm.BrownianIntegrator):
-        return _STIFFEST * engine.integrator.getFriction()._value / (timestep * mobility)
+        return _STIFFEST * bare(engine.integrator.getFriction()) / (timestep * mobility)
     return (_STIFFEST / timestep) ** 2 / mobility
 
 
@@ -268,7 +270,7 @@ def melting_path(
         raise InputError(f"until must be the Basin of the melt, not {until!r}")
     system = copy.deepcopy(context_of(simulation).getSystem())
     for index in reversed(range(system.getNumForces())):
-        if type(system.getForce(index)).__name__.endswith(("Barostat", "Thermostat")):
+        if is_bath(system.getForce(index)):
             system.removeForce(index)
     dynamics = _thermostatted(simulation, positive(temperature, KELVIN, "temperature"), system)
     start, path = dynamics.start(simulation, start), Thinned(count(frames, "frames", 3) - 1)

@@ -23,11 +23,11 @@ from openmm_kb.sampling.windows.job import Result, WindowJob, enter_window, samp
 from openmm_kb.sampling.windows.refinement import refine
 from openmm_kb.sampling.windows.samples import WindowSamples
 from openmm_kb.sampling.windows.settings import BLOCK, Budget
-from openmm_kb.sampling.windows.store import SWEEPS, Chain, WindowStore, job_folder
+from openmm_kb.sampling.windows.store import SWEEPS, WindowChain, WindowStore, job_folder
 
 
 @dataclass(frozen=True)
-class Outcome(Generic[Result]):
+class JobOutcome(Generic[Result]):
     """A job's result, if the windows that blew up left one; the problems met; each window's last frames."""
 
     result: Result | None
@@ -43,23 +43,23 @@ class _Row(Generic[Result]):
         descending = bool(job.starts[0][0] > (job.values[0] + job.values[-1]) / 2)
         self.store = WindowStore(job_folder(run, name), {**job.inputs, "windows": job.values}, descending)
         self.running: set[tuple[float, str]] = set()
-        self.outcome: Outcome[Result] | None = None
+        self.outcome: JobOutcome[Result] | None = None
 
     def begin(self) -> None:
         self.store.extend(dict.fromkeys([*self.job.values.tolist(), *self.store.plan], self.budget.blocks))
 
-    def chains(self) -> list[Chain]:
+    def chains(self) -> list[WindowChain]:
         """Every chain, in the order of the sweeps."""
         values = sorted(self.store.plan, reverse=self.store.descending)
         forward = [self.store.chain(value, "forward") for value in values]
         return forward + [self.store.chain(value, "backward") for value in reversed(values)]
 
-    def remaining(self, chain: Chain) -> range:
+    def remaining(self, chain: WindowChain) -> range:
         return range(chain.blocks, 0 if chain.failure else self.store.plan[chain.value])
 
-    def tasks(self) -> Iterator[tuple[Chain, Callable[..., Any], tuple[Any, ...]]]:
+    def tasks(self) -> Iterator[tuple[WindowChain, Callable[..., Any], tuple[Any, ...]]]:
         """What can start now."""
-        before: Chain | None = None
+        before: WindowChain | None = None
         for chain in self.chains():
             if (chain.value, chain.sweep) not in self.running and self.remaining(chain):
                 seed = derive_seed(self.seed, self.name, chain.sweep, repr(chain.value))
@@ -70,7 +70,7 @@ class _Row(Generic[Result]):
             if chain.entry is not None or not chain.failure:
                 before = chain
 
-    def _source(self, chain: Chain, before: Chain | None) -> tuple[float, Frame] | None:
+    def _source(self, chain: WindowChain, before: WindowChain | None) -> tuple[float, Frame] | None:
         """The value and the frame that a chain starts from, once they are known."""
         start = min(self.job.starts, key=lambda each: abs(each[0] - chain.value))
         if before is None:
@@ -81,7 +81,7 @@ class _Row(Generic[Result]):
             return None if before.entry is None else (before.value, before.entry)
         return None if self.remaining(before) or before.frame is None else (before.value, before.frame)
 
-    def record(self, chain: Chain, answer: Any) -> None:
+    def record(self, chain: WindowChain, answer: Any) -> None:
         if isinstance(answer, str):
             chain.failure = answer
         elif isinstance(answer, Frame):
@@ -120,7 +120,7 @@ class _Row(Generic[Result]):
                 raise SimulationError("no window is left")
             result, needs = self.job.analyse(samples)
         except SimulationError as error:
-            self.outcome = Outcome(None, (*problems, f"there is no result: {error}"), frames)
+            self.outcome = JobOutcome(None, (*problems, f"there is no result: {error}"), frames)
             return ""
         if more := refine(samples, needs, self.store.plan, self.job.values, self.budget):
             added = len(more.keys() - self.store.plan.keys())
@@ -131,7 +131,7 @@ class _Row(Generic[Result]):
                 f"the error is {needs.error:.3g}, and cannot reach the target of {target:g} within the limits on "
                 "each window's length and on their number; raise the first limit and run again to continue"
             )
-        self.outcome = Outcome(result, tuple(problems), frames)
+        self.outcome = JobOutcome(result, tuple(problems), frames)
         return ""
 
     def counts(self) -> tuple[int, int]:
@@ -148,7 +148,7 @@ def sample_windows(
     workers: WorkersLike = None,
     platform: str | None = None,
     progress: bool = True,
-) -> dict[str, Outcome[Result]]:
+) -> dict[str, JobOutcome[Result]]:
     """Sample and analyse every job, carrying on from what `run` holds. At least one of them has a result."""
     rows = [_Row(name, job, run, budget) for name, job in jobs.items()]
     for row in rows:

@@ -27,7 +27,7 @@ def job_folder(run: Folder, name: str) -> Folder:
 
 
 @dataclass
-class Chain:
+class WindowChain:
     """One sweep of one window. `entry` is its frame when sampling began, from which the next window starts."""
 
     value: float
@@ -55,7 +55,7 @@ class WindowStore:
     def __init__(self, folder: Folder, inputs: dict[str, Any], descending: bool) -> None:
         self.folder, self._inputs, self.descending = folder, fingerprint(inputs), descending
         self.plan: dict[float, int] = {}
-        self._chains: dict[tuple[float, str], Chain] = {}
+        self._chains: dict[tuple[float, str], WindowChain] = {}
         if folder.exists(_PLAN):
             stored = folder.read_json(_PLAN)
             if changed := list(differences(stored["inputs"], self._inputs)):
@@ -73,9 +73,9 @@ class WindowStore:
             self.folder.write_json(_PLAN, stored)
             self.plan = plan
 
-    def chain(self, value: float, sweep: str) -> Chain:
+    def chain(self, value: float, sweep: str) -> WindowChain:
         if (value, sweep) not in self._chains:
-            chain = self._chains[value, sweep] = Chain(value, sweep)
+            chain = self._chains[value, sweep] = WindowChain(value, sweep)
             if self.folder.exists(chain.file):
                 arrays = self.folder.read_arrays(chain.file)
                 chain.rows, chain.failure = arrays["samples"], str(arrays["failure"])
@@ -84,7 +84,7 @@ class WindowStore:
                     chain.frame = Frame(arrays["positions"], arrays.get("box"))
         return self._chains[value, sweep]
 
-    def save(self, chain: Chain) -> None:
+    def save(self, chain: WindowChain) -> None:
         arrays: dict[str, Any] = {"samples": chain.rows, "failure": chain.failure}
         for prefix, frame in (("entry_", chain.entry), ("", chain.frame)):
             if frame is not None:

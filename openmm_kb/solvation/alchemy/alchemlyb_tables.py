@@ -11,13 +11,13 @@ from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import BOLTZMANN
 from openmm_kb.runs.directory import FORMAT
 from openmm_kb.runs.files import Folder
-from openmm_kb.solvation.alchemy.report import Leg
+from openmm_kb.solvation.alchemy.report import SolvationLeg
 
 _LAYOUT = "alchemlyb/layout.json"
 _TABLES = ("alchemlyb/u_nk.csv", "alchemlyb/dHdl.csv")
 
 
-def write_tables(leg: Leg, temperature: float, sample_time: float, folder: Folder) -> None:
+def write_tables(leg: SolvationLeg, temperature: float, sample_time: float, folder: Folder) -> None:
     """Each stage has its own λ from 0 to 1, as in GROMACS, so that a trapezoid rule never reaches across a kink."""
     path, samples, kt = leg.path, leg.samples, BOLTZMANN * temperature
     names = [f"{stage.name}-lambda" for stage in path.stages]

@@ -8,6 +8,7 @@ import numpy as np
 import openmm
 
 from openmm_kb.core.errors import InputError
+from openmm_kb.core.internals import bare
 from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.units import Ints
 from openmm_kb.solvation.alchemy.pairs import internal_pairs
@@ -37,7 +38,7 @@ def _atoms(term: ElementTree.Element) -> set[int]:
 def is_held(system: openmm.System, model: PairModel, solute: Ints) -> bool:
     """Whether a molecule has a fixed atom, or a term that ties it to anything but itself."""
     own = set(solute.tolist())
-    if any(system.getParticleMass(atom)._value == 0 and not system.isVirtualSite(atom) for atom in own):
+    if any(bare(system.getParticleMass(atom)) == 0 and not system.isVirtualSite(atom) for atom in own):
         return True
     forces = (force for index, force in enumerate(system.getForces()) if index not in model.forces)
     terms = (_atoms(term) for force in forces for term in _tree(force).iter())

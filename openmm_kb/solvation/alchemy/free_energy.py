@@ -8,8 +8,10 @@ from functools import partial
 
 import openmm
 
+from openmm_kb.core.couplings import barostats
 from openmm_kb.core.errors import InputError, SimulationError
 from openmm_kb.core.frames import Frame
+from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import particle_masses
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.text import FilePath
@@ -27,12 +29,12 @@ from openmm_kb.sampling.windows.walker import ParameterWalker
 from openmm_kb.solvation.alchemy.alchemlyb_tables import write_tables
 from openmm_kb.solvation.alchemy.mixed_system import MixedSystem
 from openmm_kb.solvation.alchemy.path import SolutePath
-from openmm_kb.solvation.alchemy.report import Leg, SolvationEnergy, solvation_result, write_report
+from openmm_kb.solvation.alchemy.report import SolvationEnergy, SolvationLeg, solvation_result, write_report
 
 _SOLUTION, _VACUUM = "solution", "vacuum"
 
 
-def _analyse(path: SolutePath, temperature: float, samples: WindowSamples) -> tuple[Leg, Needs]:
+def _analyse(path: SolutePath, temperature: float, samples: WindowSamples) -> tuple[SolvationLeg, Needs]:
     for stage in path.stages:
         between = (stage.low < samples.values) & (samples.values < stage.high)
         if {stage.low, stage.high} & set(samples.failed) or not between.any():
@@ -41,11 +43,7 @@ def _analyse(path: SolutePath, temperature: float, samples: WindowSamples) -> tu
     integral, needs = integrate(
         samples, path.energies, path.derivatives, list(path.components), BOLTZMANN * temperature, spans=spans
     )
-    return Leg(integral, samples, path), needs
-
-
-def _barostats(system: openmm.System) -> list[openmm.Force]:
-    return [force for force in system.getForces() if type(force).__name__.startswith("MonteCarlo")]
+    return SolvationLeg(integral, samples, path), needs
 
 
 def _with_barostat(
@@ -53,14 +51,14 @@ def _with_barostat(
 ) -> tuple[openmm.System, dict[str, float]]:
     """The System to run, and its barostat's temperature as a Context parameter if it has one."""
     system = copy.deepcopy(system)
-    own = _barostats(system)
+    own = barostats(system)
     if pressure is not None:
         if own or not system.usesPeriodicBoundaryConditions():
             raise InputError(f"the System {'has its own barostat' if own else 'is not periodic'}; leave out pressure")
         own = [openmm.MonteCarloBarostat(pressure, temperature)]
         system.addForce(own[0])
     for force in system.getForces():
-        kelvin = force.getDefaultTemperature()._value if hasattr(force, "getDefaultTemperature") else temperature
+        kelvin = bare(force.getDefaultTemperature()) if hasattr(force, "getDefaultTemperature") else temperature
         if not math.isclose(kelvin, temperature, rel_tol=1e-6):
             raise InputError(
                 f"temperature is {temperature:g} K, but the System's {type(force).__name__} has {kelvin:g} K; "
@@ -71,7 +69,7 @@ def _with_barostat(
 
 def _job(
     mixed: MixedSystem, settings: WindowSettings, temperature: float, pressure: float | None, platform: str | None
-) -> WindowJob[Leg]:
+) -> WindowJob[SolvationLeg]:
     path = mixed._path
     system, parameters = _with_barostat(mixed.system, temperature, pressure)
     integrator = openmm.LangevinMiddleIntegrator(temperature, settings.friction, settings.timestep)
@@ -101,7 +99,7 @@ def _job(
 
 def _jobs(
     mixed: MixedSystem, settings: WindowSettings, temperature: float, pressure: float | None, platform: str | None
-) -> dict[str, WindowJob[Leg]]:
+) -> dict[str, WindowJob[SolvationLeg]]:
     jobs = {_SOLUTION: _job(mixed, settings, temperature, pressure, platform)}
     if mixed.vacuum:
         jobs[_VACUUM] = _job(mixed.vacuum, settings, temperature, None, "Reference")  # the fastest for a few atoms
@@ -132,7 +130,7 @@ def sample_mixed(
             raise
         raise SimulationError(f"{error} Use more solvent or a shorter cutoff, in a new folder") from error
     problems: list[str] = []
-    legs: list[Leg] = []
+    legs: list[SolvationLeg] = []
     for name, outcome in outcomes.items():
         found = outcome.problems + (outcome.result.integral.problems if outcome.result else ())
         problems += [f"in vacuum, {text}" if name == _VACUUM else text for text in found]
@@ -140,7 +138,7 @@ def sample_mixed(
     if len(legs) < len(jobs):
         raise SimulationError("\n".join(problems))
     held = "" if mixed.box is None else " and constant volume"
-    if pressure is not None or _barostats(mixed.system):
+    if pressure is not None or barostats(mixed.system):
         held = " and constant pressure" if pressure is None else f" and {pressure:g} bar"
     way = f"{mixed.mixing} mixing {'with' if mixed.soft_core else 'without'} a soft core"
     result = solvation_result(legs, f"{title} at {temperature:g} K{held}, by {way}", (*mixed.problems, *problems))

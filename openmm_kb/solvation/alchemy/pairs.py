@@ -8,6 +8,7 @@ import openmm
 
 from openmm_kb.core.box import half_width, minimum_image, volume
 from openmm_kb.core.errors import UnsupportedForceError
+from openmm_kb.core.internals import bare
 from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.units import COULOMB, NM, Floats, Ints
 from openmm_kb.solvation.alchemy.cores import BeutlerCore, PlainCore
@@ -48,7 +49,7 @@ class Reach:
                 holders.append(force)
             elif force.getNonbondedMethod() == force.LJPME:
                 raise UnsupportedForceError("LJPME cannot be mixed; use PME with the dispersion correction")
-            elif any(force.getParticleParameters(k)[2]._value for k in range(force.getNumParticles())):
+            elif any(bare(force.getParticleParameters(k)[2]) for k in range(force.getNumParticles())):
                 holders.append(force)
         first, *others = {cls._of_force(force) for force in holders or forces}
         if others:

@@ -8,7 +8,8 @@ import numpy as np
 import openmm
 from scipy.special import expit, logit
 
-from openmm_kb.core.box import state_box, state_vectors
+from openmm_kb.core.box import state_box
+from openmm_kb.core.internals import state_vectors
 from openmm_kb.core.units import KJ_MOL, Floats
 from openmm_kb.forces.mixing import Mixing
 from openmm_kb.solvation.alchemy.cores import PlainCore
@@ -113,7 +114,7 @@ class SolutePath:
     def observe(self, context: openmm.Context) -> Floats:
         """The Context is left as it was."""
         state = context.getState(positions=True)
-        positions = state_vectors(state, state.Positions, context.getSystem().getNumParticles())
+        positions = state_vectors(state, state.Positions)
         row = [solute.terms(positions, state_box(state)) for solute in self.solutes if solute]
         # Electrostatic energy, with PME or without, is exactly quadratic along a line through the charges.
         lines = [(stage.start, tuple(np.add(stage.start, stage.end) / 2), stage.end) for stage in self._charging]

@@ -18,7 +18,7 @@ _KCAL = 4.184
 _ESTIMATES = ("free_energy", "uncorrected", "correction", "mbar", "hysteresis")
 
 
-class Leg(NamedTuple):
+class SolvationLeg(NamedTuple):
     """A change of solute in solution or in vacuum."""
 
     integral: Integral
@@ -66,7 +66,7 @@ def _less(first: Estimate, second: Estimate) -> Estimate:
     return replace(first, value=first.value - second.value, error=math.hypot(first.error, second.error))
 
 
-def solvation_result(legs: list[Leg], title: str, problems: tuple[str, ...]) -> SolvationEnergy:
+def solvation_result(legs: list[SolvationLeg], title: str, problems: tuple[str, ...]) -> SolvationEnergy:
     """From the leg in solution, and then any in vacuum."""
     found, vacuum = legs[0].integral, legs[1].integral if len(legs) > 1 else None
     zero = Estimate(0.0, 0.0, found.mbar.unit)

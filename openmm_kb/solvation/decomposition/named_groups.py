@@ -6,6 +6,7 @@ from typing import Any
 
 import openmm
 
+from openmm_kb.core.internals import bare
 from openmm_kb.core.platforms import warn_of_missed_pairs
 from openmm_kb.core.units import KJ_MOL, Floats
 from openmm_kb.forces.pieces import has_energy
@@ -38,16 +39,16 @@ class GroupEnergies:
     ) -> None:
         self._batches: list[tuple[openmm.Context, list[Hashable]]] = []
         self.defaults: dict[str, float] = {}
-        names, masses = list(groups), [system.getParticleMass(k)._value for k in range(system.getNumParticles())]
+        names, masses = list(groups), [bare(system.getParticleMass(k)) for k in range(system.getNumParticles())]
         for start in range(0, len(names), MAX_GROUPS):
-            bare, batch = openmm.System(), names[start : start + MAX_GROUPS]
-            bare.setDefaultPeriodicBoxVectors(*system.getDefaultPeriodicBoxVectors())
+            alone, batch = openmm.System(), names[start : start + MAX_GROUPS]
+            alone.setDefaultPeriodicBoxVectors(*system.getDefaultPeriodicBoxVectors())
             for mass in masses:
-                bare.addParticle(mass)
+                alone.addParticle(mass)
             for group, name in enumerate(batch):
-                add_group(bare, group, groups[name])
-            warn_of_missed_pairs(bare, platform.getName())
-            context = openmm.Context(bare, openmm.VerletIntegrator(0.001), platform)
+                add_group(alone, group, groups[name])
+            warn_of_missed_pairs(alone, platform.getName())
+            context = openmm.Context(alone, openmm.VerletIntegrator(0.001), platform)
             self.defaults |= dict(context.getParameters())
             self._batches.append((context, batch))
 

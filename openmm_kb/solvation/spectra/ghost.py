@@ -10,6 +10,7 @@ import openmm
 from openmm import unit
 
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
+from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import Molecules, find_molecules
 from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.read_pair_model import force_label, read_pair_model
@@ -29,7 +30,7 @@ def _per_atom(value: Any, in_unit: Any, name: str, atoms: int) -> Floats:
     """One number for each atom, from as many or from one for all."""
     if isinstance(value, Mapping):
         raise InputError(f"{name} must be one number, or a list with one for each of atoms")
-    several = isinstance(getattr(value, "_value", value), Iterable) and not isinstance(value, str)
+    several = isinstance(bare(value), Iterable) and not isinstance(value, str)
     values = np.array([number(each, in_unit, name) for each in (value if several else [value] * atoms)])
     if len(values) != atoms:
         raise InputError(f"{name} has {len(values)} values, but there are {atoms} atoms")
@@ -71,9 +72,9 @@ def _change_charges(system: openmm.System, model: PairModel, molecules: Molecule
         old, wanted = before[a] * before[b], after[a] * after[b]
         if wanted == old or (pair := frozenset((a, b))) in known.near:
             continue
-        if not old and (product._value or pair not in known.interacting):
+        if not old and (bare(product) or pair not in known.interacting):
             raise InputError(f"an uncharged atom hides how the charges of atoms {a} and {b} interact; {SECOND_SYSTEM}")
-        factor = product._value / old if old else _one_four_factor(model, (a, b))
+        factor = bare(product) / old if old else _one_four_factor(model, (a, b))
         force.setExceptionParameters(k, a, b, factor * wanted, *rest)
     for other in system.getForces():
         if isinstance(other, openmm.CustomExternalForce) and any(

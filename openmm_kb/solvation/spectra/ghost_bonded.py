@@ -7,6 +7,7 @@ import openmm
 from openmm import unit
 
 from openmm_kb.core.errors import InputError
+from openmm_kb.core.internals import bare
 from openmm_kb.core.units import number
 from openmm_kb.solvation.spectra.vacuum_gap import atom_indices
 
@@ -54,8 +55,7 @@ def _matching(candidates: list[Term], atoms: tuple[int, ...], changes: Mapping[s
         found = [term for term in found if term[3]["periodicity"] == changes["periodicity"]] or found
     if len(found) != 1:
         listed = "; ".join(
-            ", ".join(f"{name}={getattr(value, '_value', value):g}" for name, value in term[3].items())
-            for term in candidates
+            ", ".join(f"{name}={bare(value):g}" for name, value in term[3].items()) for term in candidates
         )
         raise InputError(
             f"{len(found)} {word} terms on the atoms {atoms} have the parameters {', '.join(changes)}, where one "

@@ -9,6 +9,7 @@ import openmm
 
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.formulas import powers_of_r
+from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import Molecules
 from openmm_kb.core.pair_model import PairModel, lennard_jones, mix
 from openmm_kb.core.power_series import expand
@@ -137,7 +138,7 @@ class AtomicParameters:
         self._own = np.array([self._model.c12.diagonal(), self._model.c6.diagonal()])[:, self._model.types]
         if isinstance(force, openmm.NonbondedForce):
             rows = map(force.getParticleParameters, range(force.getNumParticles()))
-            self.values = np.array([[sigma._value, epsilon._value] for _, sigma, epsilon in rows]).T
+            self.values = np.array([[bare(sigma), bare(epsilon)] for _, sigma, epsilon in rows]).T
         else:
             self.values = np.array(_sigma_epsilon(self._own))
 
@@ -180,7 +181,7 @@ class AtomicParameters:
         for force in self._system.getForces():
             for k in range(force.getNumExceptions() if isinstance(force, openmm.NonbondedForce) else 0):
                 a, b, product, sigma, epsilon = force.getExceptionParameters(k)
-                if epsilon._value and {a, b} & chosen:
+                if bare(epsilon) and {a, b} & chosen:
                     size, depth = change.factors(np.array([a]), np.array([b]))
                     force.setExceptionParameters(k, a, b, product, sigma * size[0], epsilon * depth[0])
         for index, (pairs, (c12, c6)) in reversed(one_four_forces(self._system).items()):

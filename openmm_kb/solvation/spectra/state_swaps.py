@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import openmm
 
-from openmm_kb.core.box import state_vectors
 from openmm_kb.core.frames import Frame
+from openmm_kb.core.internals import state_vectors
 from openmm_kb.core.units import BOLTZMANN, Floats
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.sampling.dynamics import BlownUp, Dynamics, Engine
@@ -37,7 +37,7 @@ class Swapper:
 
     def _velocities(self, engine: Engine) -> Floats:
         masses, state = self.dynamics.masses, engine.context.getState(velocities=True)
-        held = state_vectors(state, state.Velocities, len(masses))
+        held = state_vectors(state, state.Velocities)
         hottest = (0.5 * masses * (held**2).sum(axis=1)).max()
         inertial = not isinstance(engine.integrator, openmm.BrownianIntegrator)
         if inertial and not hottest < _HOTTEST_ATOM * BOLTZMANN * max(self.dynamics.temperature, 300):

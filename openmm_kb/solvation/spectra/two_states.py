@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 import openmm
 
-from openmm_kb.core.box import state_box, state_vectors
+from openmm_kb.core.box import state_box
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
+from openmm_kb.core.internals import bare, state_vectors
 from openmm_kb.core.molecules import excluded_pairs
 from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.read_pair_model import force_label, is_nonbonded, read_pair_model
@@ -41,9 +42,9 @@ def _pair_model(system: openmm.System, own: list[int]) -> PairModel | None:
 
 def _rows(force: openmm.NonbondedForce) -> tuple[Floats, Floats]:
     """Charge, σ and ε of each particle and then of each exception, with the exceptions in order of their atoms."""
-    particles = [[x._value for x in force.getParticleParameters(k)] for k in range(force.getNumParticles())]
+    particles = [[bare(x) for x in force.getParticleParameters(k)] for k in range(force.getNumParticles())]
     special = sorted(
-        (min(a, b), max(a, b), *(x._value for x in rest))
+        (min(a, b), max(a, b), *(bare(x) for x in rest))
         for a, b, *rest in map(force.getExceptionParameters, range(force.getNumExceptions()))
     )
     rows = np.array(particles + [row[2:] for row in special])
@@ -76,7 +77,7 @@ class GapReader:
                 KJ_MOL
             )
         state = context.getState(positions=True)
-        positions = state_vectors(state, state.Positions, self._atoms)
+        positions = state_vectors(state, state.Positions)
         coulomb, lj = self._vacuum(positions, state_box(state) if self._periodic else None)
         return parts + (-coulomb, -lj, coulomb + lj)  # noqa: RUF005
 
