@@ -5,13 +5,16 @@ PLUGIN_ENV ?= build/plugin-env
 PLUGIN_PIP := $(BIN)/python -m pip --python $(PLUGIN_ENV)/bin/python install --quiet --no-deps
 SITE_PACKAGES := -c 'import sysconfig; print(sysconfig.get_path("purelib"))'
 
-.PHONY: demo test test-plugin lint
+.PHONY: demo test test-slow test-plugin lint
 
 demo: .venv/installed
 	$(BIN)/openmm-kb demo
 
 test: .venv/installed
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m "not slow"
+
+test-slow: .venv/installed
+	$(BIN)/python -m pytest -n 2 --dist worksteal -m slow
 
 test-plugin: $(PLUGIN_ENV)/installed
 	$(PLUGIN_PIP) --force-reinstall ./plugins/kinetic_bias

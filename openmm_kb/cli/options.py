@@ -18,6 +18,7 @@ SystemFile = Annotated[Path | None, Option(help="A serialized OpenMM System, in 
 Species = Annotated[list[str] | None, Option(metavar="NAME", help="A solute's residue name; may be repeated.")]
 EvaporationTable = Annotated[Path | None, Option(help="The run's evaporation CSV, to leave removed molecules out.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+DryRun = Annotated[bool, Option("--dry-run", help="Check the inputs, print the plan and its cost, and stop.")]
 
 
 def workers_or_scheduler(workers: int | None, scheduler: str | None) -> int | str | None:

@@ -20,7 +20,7 @@ _DIFFUSIVE = 0.8, 1.2  # powers of time
 
 
 @dataclass
-class Motion:
+class MotionResult:
     rotation_times: dict[str, Estimate]
     diffusion: Estimate = field(default_factory=lambda: Estimate(math.nan, math.nan, "nm²/ps"))
     fit: tuple[float, float] = (math.nan, math.nan)
@@ -60,7 +60,7 @@ class Motion:
         for label, vectors in axes.items():
             self._axes[label].append(vectors.astype(np.float32))
 
-    def result(self, first: int, kept: Bools, fit: tuple[float, float] | None) -> Motion:
+    def result(self, first: int, kept: Bools, fit: tuple[float, float] | None) -> MotionResult:
         """From frame `first` on, for a mask of the chosen molecules."""
         result = Motion(dict.fromkeys(self._axes, Estimate(math.nan, math.nan, "ps")))
         times = np.array(self._times[first:])
