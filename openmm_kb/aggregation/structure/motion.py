@@ -62,7 +62,7 @@ class Motion:
 
     def result(self, first: int, kept: Bools, fit: tuple[float, float] | None) -> MotionResult:
         """From frame `first` on, for a mask of the chosen molecules."""
-        result = Motion(dict.fromkeys(self._axes, Estimate(math.nan, math.nan, "ps")))
+        result = MotionResult(dict.fromkeys(self._axes, Estimate(math.nan, math.nan, "ps")))
         times = np.array(self._times[first:])
         if obstacle := _obstacle(times, kept):
             result.notes.append(f"no diffusion or rotation: {obstacle}")
@@ -81,7 +81,7 @@ class Motion:
             self._diffuse(result, np.array([frame[kept] for frame in self._paths[first:]]), frame_time, fit)
         return result
 
-    def _diffuse(self, result: Motion, paths: Floats, frame_time: float, fit: tuple[float, float] | None) -> None:
+    def _diffuse(self, result: MotionResult, paths: Floats, frame_time: float, fit: tuple[float, float] | None) -> None:
         far, strays = _FAR, 0
         if self._cluster and paths.shape[1] > 1:
             paths -= paths.mean(axis=1, keepdims=True)

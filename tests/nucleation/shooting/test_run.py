@@ -79,7 +79,7 @@ def test_a_dask_cluster_that_loses_a_worker(tmp_path, expected):
 
 SCRIPT = """
 import os, signal, sys
-from sampling.test_shooting import shoot
+from nucleation.shooting.test_run import shoot
 calls, fsync = [], os.fsync
 def dying(file):
     fsync(file)

@@ -99,7 +99,7 @@ def test_neither_workers_nor_the_size_of_tasks_change_the_numbers(monkeypatch):
 KILLED_WHILE_WRITING = """
 import itertools, os, signal, sys
 import pymbar
-from sampling.test_windows import AIMED, job, one
+from sampling.windows.test_sampler import AIMED, job, one
 
 def die_at(number, calls):
     return lambda _: next(calls) == number and os.kill(os.getpid(), signal.SIGKILL)
