@@ -1,13 +1,14 @@
 """Means of correlated series, and where their initial drift ends."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from openmm_kb.core.errors import InputError
-from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.estimate import Estimate, first_doubt
 from openmm_kb.core.units import Floats
 
 _FEWEST = 4
@@ -71,3 +72,16 @@ def mean_estimate(series: ArrayLike, unit: str = "") -> Estimate:
     n = len(values)
     variance = values.var(ddof=1) * statistical_inefficiency(values) / n if n >= _FEWEST else math.nan
     return Estimate(float(values.mean()), math.sqrt(variance), unit)
+
+
+def replica_mean(means: Sequence[Estimate]) -> Estimate:
+    """The mean over independent runs, with the larger of two errors: from their scatter, and from within each."""
+    values = np.array([mean.value for mean in means])
+    within = math.hypot(*(mean.error for mean in means)) / len(means)
+    between = values.std(ddof=1) / math.sqrt(len(means)) if len(means) > 1 else math.nan
+    return Estimate(float(values.mean()), float(np.fmax(within, between)), means[0].unit, first_doubt(*means))
+
+
+def mean_of_chains(chains: Sequence[ArrayLike], unit: str = "") -> Estimate:
+    """The mean of all samples of independent, equilibrated series, which may differ in length."""
+    return mean_estimate(np.concatenate([_series(chain) for chain in chains]), unit)

@@ -14,7 +14,11 @@ from openmm_kb.sampling.windows.integration import Integral
 
 
 def plain(estimate: Estimate) -> dict[str, Any]:
-    return {key: None if value != value else value for key, value in asdict(estimate).items()}  # JSON has no NaN
+    """For JSON, which has no NaN. `doubt` is there only if there is one."""
+    fields = {key: None if value != value else value for key, value in asdict(estimate).items()}
+    if not estimate.doubt:
+        del fields["doubt"]
+    return fields
 
 
 def integrand_table(found: Integral, names: Sequence[str], unit: str, more: Mapping[str, Floats] | None = None) -> str:
