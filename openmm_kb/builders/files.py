@@ -8,17 +8,18 @@ import tempfile
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 import openmm
 from openmm import app
 
+from openmm_kb.builders.kinds import ForceFieldFiles
 from openmm_kb.core.box import as_box, half_width
 from openmm_kb.core.errors import InputError, KBError, KBWarning
 from openmm_kb.core.internals import bare
-from openmm_kb.core.molecules import check_atom_count
+from openmm_kb.core.molecules import check_atom_count, find_molecules
 from openmm_kb.core.text import FilePath, existing_file, read_text
 from openmm_kb.core.units import NM, Floats, vectors
 
@@ -164,7 +165,7 @@ def _read_parameters(path: Path) -> Any:
         return _GromacsTop(str(path))
 
 
-def read_topology(path: FilePath) -> app.Topology:
+def read_topology(path: FilePath, forcefield: ForceFieldFiles = None) -> app.Topology:
     return _read_parameters(existing_file(path)).topology
 
 
@@ -227,3 +228,27 @@ def read_files(
         if forcefield:
             return topology, _force_field(forcefield).createSystem(topology, **options), positions, box
         return topology, file.createSystem(**options), positions, box
+
+
+class FileMolecule(NamedTuple):
+    """One kind of molecule in a file, alone in vacuum and flexible. The file holds `copies` of it."""
+
+    topology: app.Topology
+    system: openmm.System
+    positions: Floats | None
+    rules: Any
+    force_field: str
+    copies: int
+
+
+def read_molecules(
+    source: FilePath, coordinates: FilePath | None = None, forcefield: ForceFieldFiles = None
+) -> list[FileMolecule]:
+    """Each kind of molecule in the file."""
+    topology, system, positions, box = read_files(source, coordinates, forcefield, isolated=True, flexible=True)
+    molecules = find_molecules(system)
+    if len(molecules) != 1:
+        raise InputError(f"{source} holds {len(molecules)} molecules; give a file with exactly one, and all its bonds")
+    if positions is not None:
+        positions = np.array(molecules.whole(positions, box))
+    return [FileMolecule(topology, system, positions, None, f"parameters of {Path(source).name}", 1)]

@@ -13,7 +13,10 @@ Seed = Annotated[int | None, Option(help="For all random numbers. By default one
 Platform = Annotated[str | None, Option(help="CPU, CUDA, OpenCL or Reference. By default a GPU if there is one.")]
 WorkerCount = Annotated[int | None, Option(help="Processes. By default one for each core or GPU.")]
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run on, in place of processes.")]
-ForceFields = Annotated[list[str] | None, Option(metavar="XML", help="ForceField XML for a PDB file; may be repeated.")]
+MOLECULE_KINDS = "a built-in name, smiles:TEXT, or an sdf, mol, mol2, prmtop, top, itp, psf or pdb file"
+TOPOLOGY_KINDS = "a prmtop, top, itp, sdf, mol or mol2; or a psf, pdb or gro with --forcefield or --system"
+_FORCE_FIELDS = "XML for a pdb, CHARMM's files for a psf, or a GROMACS force field for an itp; may be repeated."
+ForceFields = Annotated[list[str] | None, Option(metavar="FILE", help=_FORCE_FIELDS)]
 SystemFile = Annotated[Path | None, Option(help="A serialized OpenMM System, in place of a force field.")]
 Species = Annotated[list[str] | None, Option(metavar="NAME", help="A solute's residue name; may be repeated.")]
 EvaporationTable = Annotated[Path | None, Option(help="The run's evaporation CSV, to leave removed molecules out.")]
