@@ -1,18 +1,52 @@
-"""One Context for each worker, made from a recipe that can be sent to it."""
+"""The one way to a Context.
+
+| For | Use |
+|---|---|
+| Dynamics on any worker | `ContextRecipe` |
+| Dynamics here and now | `dynamics_context` |
+| Energies and forces alone | `probe_context` |
+| Constraints, virtual sites and other small jobs | `scratch_context` |
+
+`Device.of(context)` carries a user's platform, device, precision and shape of box to any of the first three.
+"""
 
 import pickle
 import threading
 import uuid
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import openmm
 
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.pair_model import BIAS_FORCE_NAME
-from openmm_kb.core.platforms import choose_platform, warn_of_missed_pairs
+from openmm_kb.core.platforms import (
+    Device,
+    DeviceLike,
+    as_device,
+    choose_platform,
+    copy_parameters,
+    is_gpu,
+    open_context,
+    probe_context,
+    scratch_context,
+    warn_of_missed_pairs,
+)
 from openmm_kb.runs.seeds import derive_seed
-from openmm_kb.runs.share import current_share
+from openmm_kb.runs.share import current_share, on_worker
+
+__all__ = [
+    "ContextRecipe",
+    "Device",
+    "DeviceLike",
+    "copy_parameters",
+    "dynamics_context",
+    "force_named",
+    "probe_context",
+    "release_context",
+    "scratch_context",
+]
 
 _kept = threading.local()
 
@@ -22,23 +56,73 @@ def release_context() -> None:
     vars(_kept).clear()
 
 
-def _seed_streams(system: openmm.System, integrator: openmm.Integrator, seed: int) -> None:
+def _seed_streams(system: openmm.System, integrator: openmm.Integrator, seed: int, platform: str) -> None:
+    """GPU platforms have one stream in a Context, and refuse two different seeds."""
     sources: list[Any] = [*system.getForces(), integrator]
     if isinstance(integrator, openmm.CompoundIntegrator):
         sources += [integrator.getIntegrator(index) for index in range(integrator.getNumIntegrators())]
     for index, source in enumerate(sources):
         if hasattr(source, "setRandomNumberSeed"):
-            source.setRandomNumberSeed(derive_seed(seed, index))
+            source.setRandomNumberSeed(derive_seed(seed, 0 if is_gpu(platform) else index))
+
+
+def _system_for_dynamics(system: openmm.System, integrator: openmm.Integrator, device: Device) -> openmm.System:
+    """The System of every dynamics Context passes through here, and may come back with other forces of equal effect."""
+    return system
+
+
+def _properties(device: Device) -> dict[str, str]:
+    """A worker keeps to its share of the machine. In the user's own thread, the user's device holds."""
+    chosen = current_share().properties(choose_platform(device.platform))
+    if not on_worker():
+        threads = chosen.get("Threads")
+        chosen.update(device.place)
+        if threads is not None:
+            chosen["Threads"] = min(threads, chosen["Threads"], key=int)
+    return {**chosen, **device.properties}
+
+
+def dynamics_context(
+    system: openmm.System,
+    integrator: openmm.Integrator,
+    where: DeviceLike = None,
+    properties: Mapping[str, str] | None = None,
+    *,
+    seed: int | None,
+) -> openmm.Context:
+    """A new Context to be stepped. Its System may hold other forces than `system`: find one by `force_named`.
+
+    Args:
+        system: One of ours, never the user's, since its seeds are set.
+        integrator: Likewise.
+        where: A platform, or a Device.
+        properties: Platform properties that override those of `where`.
+        seed: Starts every random stream. None leaves the seeds as they are.
+    """
+    device = as_device(where, properties)
+    if seed is not None:
+        _seed_streams(system, integrator, seed, device.platform)
+    system = _system_for_dynamics(system, integrator, device)
+    return open_context(system, integrator, choose_platform(device.platform), _properties(device), device.triclinic)
+
+
+def force_named(context: openmm.Context, name: str) -> Any:
+    """The Context's own force of that name, through which its parameters can be updated."""
+    (found,) = (force for force in context.getSystem().getForces() if force.getName() == name)
+    return found
 
 
 class ContextRecipe:
-    """Copies of a System and an integrator, from which any worker can make its Context."""
+    """Copies of a System and an integrator, from which any worker can make its Context.
+
+    `platform` may be a Device. Without one, each worker takes the fastest platform that it has.
+    """
 
     def __init__(
         self,
         system: openmm.System,
         integrator: openmm.Integrator,
-        platform: str | openmm.Platform | None = None,
+        platform: DeviceLike = None,
         properties: Mapping[str, str] | None = None,
     ) -> None:
         if any(force.getName() == BIAS_FORCE_NAME for force in system.getForces()):
@@ -46,9 +130,11 @@ class ContextRecipe:
                 "the System holds the plugin's kinetic bias, under which no equilibrium or unbiased run is possible; "
                 "pass the System as it was before add_kinetic_bias"
             )
-        self.platform = None if platform is None else choose_platform(platform).getName()
-        warn_of_missed_pairs(system, self.platform)
         self.properties = dict(properties or {})
+        self._device = None if platform is None else as_device(platform)
+        self.platform = None if self._device is None else self._device.platform
+        if self._device is not None:
+            warn_of_missed_pairs(system, self.platform, self._device.triclinic)
         self._key = uuid.uuid4().hex
         try:
             self._parts = pickle.dumps((system, integrator))
@@ -58,21 +144,22 @@ class ContextRecipe:
                 "a PythonForce needs a function defined at the top level of a module"
             ) from error
 
-    def context(self, seed: int) -> openmm.Context:
+    def context(self, seed: int, *, triclinic: bool = False) -> openmm.Context:
         """This worker's Context, which holds whatever state the last task left in it.
 
         On Reference every random stream restarts from `seed`. Elsewhere a restart costs as much as a new Context,
-        so the streams carry on from the seed of the worker's first task.
+        so the streams carry on from the seed of the worker's first task. Say `triclinic` if it is to take a tilted
+        box although the System's default box is rectangular.
         """
         key = (self._key, current_share())
-        if getattr(_kept, "key", None) != key:
+        if getattr(_kept, "key", None) != key or (triclinic and not _kept.triclinic):
             release_context()
             system, integrator = pickle.loads(self._parts)
-            platform = choose_platform(self.platform)
-            _seed_streams(system, integrator, seed)
-            properties = {**current_share().properties(platform), **self.properties}
-            _kept.context, _kept.key = openmm.Context(system, integrator, platform, properties), key
+            device = as_device(self._device, self.properties)
+            device = replace(device, triclinic=device.triclinic or triclinic)
+            _kept.context = dynamics_context(system, integrator, device, seed=seed)
+            _kept.key, _kept.triclinic = key, device.triclinic or not is_gpu(device.platform)
         elif _kept.context.getPlatform().getName() == "Reference":
-            _seed_streams(_kept.context.getSystem(), _kept.context.getIntegrator(), seed)
+            _seed_streams(_kept.context.getSystem(), _kept.context.getIntegrator(), seed, "Reference")
             _kept.context.reinitialize()
         return _kept.context

@@ -48,13 +48,18 @@ class Share:
 
 def current_share() -> Share:
     """The share of the worker that calls; outside a task, the whole machine."""
-    return getattr(_current, "share", Share())
+    return getattr(_current, "share", None) or Share()
+
+
+def on_worker() -> bool:
+    """Whether the caller is a worker's task, and not the user's own thread."""
+    return getattr(_current, "share", None) is not None
 
 
 @contextmanager
 def sharing(share: Share) -> Iterator[None]:
     """Hold this thread's Contexts and numba kernels to `share`."""
-    before, _current.share = current_share(), share
+    before, _current.share = getattr(_current, "share", None), share
     numba = sys.modules.get("numba") if share.among > 1 else None
     if numba:
         threads = numba.get_num_threads()

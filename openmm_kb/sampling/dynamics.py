@@ -18,9 +18,8 @@ from openmm_kb.core.box import state_box
 from openmm_kb.core.errors import InputError, SimulationError
 from openmm_kb.core.frames import Frame, as_frame, as_frames
 from openmm_kb.core.internals import state_vectors
-from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.units import BOLTZMANN, KELVIN, PS, Floats, Scalar, positive
-from openmm_kb.runs.contexts import ContextRecipe
+from openmm_kb.runs.contexts import ContextRecipe, Device, copy_parameters, scratch_context
 
 _REVERSIBLE = (openmm.VerletIntegrator, openmm.LangevinMiddleIntegrator, openmm.BrownianIntegrator)
 _FARTHEST = 1e5  # nm
@@ -40,7 +39,7 @@ class BlownUp(SimulationError):
 def _spare_context() -> openmm.Context:
     system = openmm.System()
     system.addParticle(1.0)
-    return openmm.Context(system, openmm.LangevinMiddleIntegrator(1.0, 1.0, 1.0), choose_platform("Reference"))
+    return scratch_context(system, openmm.LangevinMiddleIntegrator(1.0, 1.0, 1.0))
 
 
 def _seed_reference(seed: int) -> None:
@@ -107,20 +106,17 @@ class Dynamics:
             kelvin = temperature_of(simulation, temperature)
         else:
             kelvin = integrator.getTemperature().value_in_unit(KELVIN)
-        own = context.getPlatform()
-        chosen = own if platform is None else choose_platform(platform)
-        kept = {"Precision", "DeterministicForces"} if chosen.getName() == own.getName() else set()
-        properties = {name: own.getPropertyValue(context, name) for name in own.getPropertyNames() if name in kept}
+        device = Device.of(context, platform)
         masses = [system.getParticleMass(i).value_in_unit(unit.dalton) for i in range(system.getNumParticles())]
         return cls(
-            recipe=ContextRecipe(system, integrator, chosen.getName(), properties),
+            recipe=ContextRecipe(system, integrator, device),
             parameters=dict(context.getParameters()),
             temperature=kelvin,
             timestep=integrator.getStepSize().value_in_unit(PS),
             masses=np.array(masses),
             box=state_box(context.getState()) if system.usesPeriodicBoundaryConditions() else None,
             fixed_momentum=any(isinstance(force, openmm.CMMotionRemover) for force in system.getForces()),
-            platform=chosen.getName(),
+            platform=device.platform,
         )
 
     def inputs(self, simulation: Any) -> dict[str, Any]:
@@ -174,9 +170,7 @@ class Engine:
     def _open(self, seed: int) -> None:
         self.context = self.dynamics.recipe.context(seed)
         self.integrator = self.context.getIntegrator()
-        for name in self.context.getParameters() if self.dynamics.parameters else ():
-            if name in self.dynamics.parameters:
-                self.context.setParameter(name, self.dynamics.parameters[name])
+        copy_parameters(self.dynamics.parameters, self.context)
 
     @functools.cached_property
     def _memoryless(self) -> bool:
