@@ -4,7 +4,7 @@ import os
 import shutil
 import tempfile
 from collections.abc import Iterator, Mapping
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any, Self
@@ -101,6 +101,9 @@ class RunDirectory(RunFiles):
 
     `inputs` names all that the stored results depend on; a run made from other inputs is refused. Without a `seed`,
     a new run draws one and a resumed run keeps its own. With `out=None` the folder is temporary.
+
+    A new run that ends in an error before it has stored a result leaves the folder as it found it, so that the
+    corrected request can use it.
     """
 
     def __init__(self, out: FilePath | None, kind: str, inputs: Mapping[str, Any], seed: int | None = None) -> None:
@@ -113,8 +116,11 @@ class RunDirectory(RunFiles):
             super().__init__(Path(out).expanduser().absolute())
             with disk_errors(self.path):
                 self.check_folder(kind)
+                self._made = [folder for folder in (self.path, *self.path.parents) if not folder.exists()]
                 self.path.mkdir(parents=True, exist_ok=True)
                 stack.callback(self._lock().release)
+                self._found = {path.name for path in self.path.iterdir()}
+                self._preliminaries: list[str] = []
                 self.resumed = self.exists(MANIFEST)
                 if self.resumed:
                     self._resume(kind, given, seed)
@@ -148,11 +154,40 @@ class RunDirectory(RunFiles):
                 "Give the same inputs to resume it, or use another folder"
             )
 
+    def preliminary(self, *patterns: str) -> None:
+        """Name, by glob patterns, files that only restate the request, and so are no results."""
+        self._preliminaries += patterns
+
+    def _withdraw(self, patterns: list[str]) -> bool:
+        """Remove what this run wrote, unless any of it is a result. Returns whether it did."""
+        new = [path for path in self.path.iterdir() if path.name not in self._found]
+        written = [path for top in new for path in (top, *top.rglob("*"))]
+        spare = {path for pattern in (MANIFEST, *patterns) for path in self.path.glob(pattern)}
+        if any(path not in spare and not path.is_dir() for path in written):
+            return False
+        # Without its manifest a folder that holds anything is foreign, so the manifest goes last.
+        for path in sorted(written, key=lambda path: (path.name == MANIFEST, -len(path.parts))):
+            if path.is_dir():
+                path.rmdir()
+            else:
+                path.unlink()
+        (self.path / _LOCK).unlink(missing_ok=True)
+        return True
+
     def close(self) -> None:
         self._cleanup.close()
 
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *exception: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        withdrawn = False
+        if error is not None and not self.resumed:
+            # After Ctrl-C the preliminaries stay, since the call that resumes may rely on a stored start.
+            with suppress(OSError):
+                withdrawn = self._withdraw(self._preliminaries if isinstance(error, Exception) else [])
         self.close()
+        if withdrawn:
+            with suppress(OSError):
+                for folder in self._made:
+                    folder.rmdir()

@@ -72,6 +72,8 @@ def acting_groups(integrator: openmm.Integrator) -> int:
     A CustomIntegrator, as the multiple-time-step ones are, uses the groups that its expressions name.
     """
     integrator = current(integrator)
+    if isinstance(integrator, openmm.DrudeIntegrator):  # which ignores setIntegrationForceGroups
+        return -1
     if not isinstance(integrator, openmm.CustomIntegrator):
         return integrator.getIntegrationForceGroups()
     mask = 0

@@ -48,6 +48,40 @@ def test_other_inputs_are_named(tmp_path, changed, seed, message):
     RunDirectory(tmp_path, "test", inputs(), 1).close()
 
 
+def fail(out, *files, error=InputError, **changes):
+    with pytest.raises(error, match="refused"), RunDirectory(out, "test", inputs(**changes)) as run:
+        run.preliminary("*/plan.json")
+        for name in files:
+            run.write_json(name, [])
+        raise error("refused")
+
+
+@pytest.mark.parametrize("files", [(), ("job/plan.json",)])
+def test_a_run_that_fails_before_any_result_claims_nothing(tmp_path, files):
+    fail(tmp_path / "new" / "run", *files)
+    fail(tmp_path, *files, cutoff=2.0)
+    fail(tmp_path, error=KeyboardInterrupt)
+    assert tmp_path.is_dir()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("name", "error"), [("job/result.json", InputError), ("job/plan.json", KeyboardInterrupt)])
+def test_a_run_that_fails_later_keeps_everything(tmp_path, name, error):
+    fail(tmp_path, "job/plan.json", name, error=error)
+    fail(tmp_path)
+    assert set(open_run(tmp_path, "test").names("job/*")) == {"job/plan.json", name}
+
+
+def test_a_failed_run_keeps_its_seed_for_a_run_inside_it_and_spares_one_that_was_there(tmp_path):
+    RunDirectory(tmp_path / "earlier", "test", {}).close()
+    fail(tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["earlier"]
+    with pytest.raises(InputError), RunDirectory(tmp_path, "outer", {}) as outer:
+        RunDirectory(tmp_path / "inner", "test", {}, outer.seed).close()
+        raise InputError
+    assert open_run(tmp_path, "outer").seed == open_run(tmp_path / "inner", "test").seed
+
+
 def test_foreign_folders_are_left_alone(tmp_path):
     (tmp_path / "thesis.tex").write_text("mine")
     with pytest.raises(InputError, match=r"not empty.*thesis"):
