@@ -13,8 +13,9 @@ from openmm import unit
 from openmm_kb.core.box import as_box
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.internals import bare
+from openmm_kb.core.molecules import Molecules
 from openmm_kb.core.text import FilePath, existing_file
-from openmm_kb.core.units import NM, Floats, vectors
+from openmm_kb.core.units import NM, Floats, converted, is_foreign, vectors
 
 _VERSION = 1
 
@@ -48,8 +49,11 @@ class Thinned:
         self._seen += 1
 
 
-def as_frame(value: Any, name: str, atoms: int, box: Floats | None) -> Frame:
-    """A checked copy of a Frame, a State or bare positions. `box` is the default, and None for an isolated system."""
+def as_frame(value: Any, name: str, atoms: int | Molecules, box: Floats | None) -> Frame:
+    """A checked copy of a Frame, a State or bare positions. `box` is the default, and None for an isolated system.
+
+    `atoms` is their number, or better the System's Molecules, whose bonds show numbers that are in a wrong unit.
+    """
     own = None
     if isinstance(value, openmm.State):
         if not value.getDataTypes() & openmm.State.Positions:
@@ -59,16 +63,20 @@ def as_frame(value: Any, name: str, atoms: int, box: Floats | None) -> Frame:
         value, own = value.positions, value.box
     if box is not None and own is not None:
         box = as_box(own)
+    if isinstance(atoms, Molecules):
+        return Frame(atoms.checked(value, box, name)[0].copy(), box)
     return Frame(vectors(value, NM, name, atoms).copy(), box)
 
 
-def as_frames(value: Any, name: str, atoms: int, box: Floats | None) -> list[Frame]:
+def as_frames(value: Any, name: str, atoms: int | Molecules, box: Floats | None) -> list[Frame]:
     """Checked copies of one configuration, a sequence of them, or the frames of an mdtraj Trajectory."""
     if hasattr(value, "xyz"):
         boxes = value.unitcell_vectors
         value = [Frame(xyz, None if boxes is None else boxes[i]) for i, xyz in enumerate(value.xyz)]
     elif unit.is_quantity(value):
         value = value.value_in_unit(NM) if value.unit.is_compatible(NM) else [value]
+    elif is_foreign(value):
+        value = converted(value, NM, name)
     if isinstance(value, Frame | openmm.State):
         value = [value]
     if not isinstance(value, list | tuple | np.ndarray):
@@ -83,8 +91,8 @@ def _depth(value: Any) -> int:
     if isinstance(value, Frame | openmm.State):
         return 2
     value = bare(value)
-    if isinstance(value, np.ndarray):
-        return value.ndim
+    if hasattr(value, "ndim"):
+        return int(value.ndim)
     return 1 + _depth(value[0]) if isinstance(value, list | tuple) and value else 0
 
 

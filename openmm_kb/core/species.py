@@ -1,18 +1,22 @@
-"""Named groups of atoms, from indices, residue names or mdtraj selections."""
+"""Named groups of atoms, from indices, residue names, substances or mdtraj selections."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
 import openmm
 from openmm import app
 
+from openmm_kb.core.chemistry.selection import Example, Selection, Selectors, example_selector, is_example
 from openmm_kb.core.errors import InputError
-from openmm_kb.core.molecules import check_atom_count
+from openmm_kb.core.molecules import Molecules, check_atom_count, element_masses, find_molecules, index_pairs
+from openmm_kb.core.names import standard_atom, standard_residue
 from openmm_kb.core.units import Ints, freeze
 
-SpeciesLike: TypeAlias = Mapping[str, Iterable[int] | str] | Iterable[str] | str | None
+SpeciesLike: TypeAlias = Mapping[str, Iterable[int] | str | Example] | Selectors
 REST = "other"
 MAX_SPECIES = 64  # the rows grow as its square
 
@@ -31,30 +35,66 @@ class Species:
         return len(self.names)
 
 
-def _selected(text: str, size: int, topology: app.Topology | None) -> Ints:
-    """The atoms of the residues with this name, or else those of an mdtraj selection."""
-    if topology is None:
-        raise InputError(f"to select atoms by {text!r}, pass topology=; or give their indices")
-    check_atom_count(topology, size)
-    residues = np.array([atom.residue.name for atom in topology.atoms()])
-    if (named := np.flatnonzero(residues == text.strip())).size:
-        return named
+def _mdtraj_topology(topology: app.Topology, selection: str) -> Any:
+    """With the standard name (HOH, O) in place of the user's own (SOL, OW) wherever the selection uses only that."""
     import mdtraj
 
-    advice = f"the residues are {', '.join(dict.fromkeys(residues.tolist()))}"
-    try:
-        atoms = mdtraj.Topology.from_openmm(topology).select(text)
-    except Exception:  # Its parser has no error class of its own.
-        raise InputError(f"{text!r} is neither a residue name nor an mdtraj selection; {advice}") from None
-    if not len(atoms):
-        raise InputError(f"the selection {text!r} matches no atom; {advice}")
-    return np.asarray(atoms, dtype=np.int64)
+    words, result = set(re.findall(r"[\w'*+-]+", selection.replace('"', " "))), mdtraj.Topology.from_openmm(topology)
+    words |= {word.strip("'") for word in words}
+    free = words - {residue.name for residue in topology.residues()}
+    for own, atom in zip(topology.atoms(), result.atoms, strict=True):
+        if own.name not in words and standard_atom(own) in words:
+            atom.name = standard_atom(own)
+        if own.residue.name not in words and standard_residue(own.residue.name) in free:
+            atom.residue.name = standard_residue(own.residue.name)
+    return result
 
 
-def select_atoms(atoms: Any, size: int, topology: app.Topology | None, what: str) -> Ints:
-    """Indices out of `size` atoms, from indices, a mask, a residue name or an mdtraj selection."""
+class _Finder:
+    """Turns texts into atoms. It reads the System only if there is a text."""
+
+    def __init__(self, size: int, topology: app.Topology | None, system: openmm.System | None) -> None:
+        self.size, self._topology, self._system = size, topology, system
+
+    @cached_property
+    def selection(self) -> Selection:
+        topology = self._topology
+        assert topology is not None
+        check_atom_count(topology, self.size)
+        if self._system is not None:
+            return Selection(find_molecules(self._system), topology)
+        bonds = index_pairs((first.index, second.index) for first, second in topology.bonds())
+        return Selection(Molecules(element_masses(topology), bonds), topology)
+
+    def atoms(self, text: str) -> Ints:
+        """The atoms of a residue name or a substance, or else those of an mdtraj selection."""
+        if self._topology is None:
+            raise InputError(f"to select atoms by {text!r}, pass topology=; or give their indices")
+        if (mask := self.selection.atoms(text)) is not None:
+            return np.flatnonzero(mask)
+        try:
+            atoms = _mdtraj_topology(self._topology, text).select(text)
+        except Exception:  # Its parser has no error class of its own.
+            advice = self.selection.advice()
+            raise InputError(f"{text!r} is neither a residue name nor an mdtraj selection; {advice}") from None
+        if not len(atoms):
+            raise InputError(f"the selection {text!r} matches no atom; {self.selection.advice()}")
+        return np.asarray(atoms, dtype=np.int64)
+
+
+def select_atoms(
+    atoms: Any, size: int, topology: app.Topology | None, what: str, system: openmm.System | None = None
+) -> Ints:
+    """Indices out of `size` atoms, from indices, a mask, a residue name, a substance or an mdtraj selection."""
+    return _select(atoms, _Finder(size, topology, system), what)
+
+
+def _select(atoms: Any, finder: _Finder, what: str) -> Ints:
+    size = finder.size
     if isinstance(atoms, str):
-        return _selected(atoms, size, topology)
+        return finder.atoms(atoms)
+    if is_example(atoms):
+        return finder.atoms(example_selector(atoms))
     listed = list(atoms) if isinstance(atoms, Iterable) else [atoms]
     indices = np.array([item.index if isinstance(item, app.Atom) else item for item in listed], dtype=object)
     if indices.shape == (size,) and all(isinstance(item, bool | np.bool_) for item in indices):
@@ -68,19 +108,23 @@ def select_atoms(atoms: Any, size: int, topology: app.Topology | None, what: str
     return indices.astype(np.int64)
 
 
-def _as_mapping(species: SpeciesLike, topology: app.Topology | None) -> Mapping[str, Any]:
+def _as_mapping(species: Any, topology: app.Topology | None, finder: _Finder) -> Mapping[str, Any]:
     if species is None:
         if topology is None:
             raise InputError("name the species, or pass topology= to have one for each residue name")
-        species = [residue.name for residue in topology.residues()]
-    if isinstance(species, str):
-        species = [species]
-    names = list(species) if isinstance(species, Iterable) else []
+        species = finder.selection.by_name()
+    items = list(species) if isinstance(species, Iterable) and not isinstance(species, str) else [species]
+    names = [getattr(item, "name", None) if is_example(item) else item for item in items]
     if not names or not all(isinstance(name, str) and name.strip() and name.isprintable() for name in names):
         raise InputError('species must map names to atoms, as in {"guest": [0, 1, 2]}, or list residue names')
     if barred := [name for name in names if "|" in name]:
         raise InputError(f"the species name {barred[0]!r} holds |, which separates the names in a row; rename it")
-    return species if isinstance(species, Mapping) else {name: name for name in names}
+    if isinstance(species, Mapping):
+        return species
+    mapping = dict(zip(names, items, strict=True))
+    if any(mapping[name] is not item and is_example(item) for name, item in zip(names, items, strict=True)):
+        raise InputError('two of the species have one name; name them yourself, as in {"guest": molecule}')
+    return mapping
 
 
 def resolve_species(system: openmm.System, species: SpeciesLike, topology: app.Topology | None) -> Species:
@@ -90,12 +134,13 @@ def resolve_species(system: openmm.System, species: SpeciesLike, topology: app.T
     size = system.getNumParticles()
     if topology is not None and hasattr(topology, "to_openmm"):
         topology = topology.to_openmm()
-    mapping = _as_mapping(species, topology)
+    finder = _Finder(size, topology, system)
+    mapping = _as_mapping(species, topology, finder)
     if len(mapping) > MAX_SPECIES:
         raise InputError(f"there are {len(mapping)} species, and the limit is {MAX_SPECIES}; join some")
     names, labels = list(mapping), np.full(size, -1)
     for label, name in enumerate(names):
-        atoms = select_atoms(mapping[name], size, topology, f"the species {name!r}")
+        atoms = _select(mapping[name], finder, f"the species {name!r}")
         if len(shared := atoms[labels[atoms] >= 0]):
             raise InputError(
                 f"atom {shared[0]} is in both {names[labels[shared[0]]]!r} and {name!r}; species must not overlap, so "

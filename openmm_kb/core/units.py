@@ -27,14 +27,35 @@ COULOMB = 138.93545764438198  # kJ/mol nm/e², the value in OpenMM
 G_CM3 = 1e21 / AVOGADRO  # g/cm³ in one dalton/nm³
 
 
+def is_foreign(value: Any) -> bool:
+    """Whether a value carries a unit of another library, which NumPy would drop in silence."""
+    if type(value) is np.ndarray or unit.is_quantity(value):
+        return False
+    return any(getattr(value, name, None) is not None for name in ("units", "unit"))
+
+
+def converted(value: Any, in_unit: Any, name: str) -> Any:
+    """The numbers of a quantity of pint, openff-units, unyt or astropy, in `in_unit`."""
+    powers = [f"{part.symbol}**({power:g})" for part, power in in_unit.iter_base_or_scaled_units()]
+    try:
+        convert = value.m_as if hasattr(value, "m_as") else value.to_value
+        return convert("*".join(powers).removesuffix("**(1)"))
+    except Exception:  # Each library has error classes of its own.
+        own = getattr(value, "units", None) or getattr(value, "unit", None)
+        raise InputError(
+            f"{name} is in {own}, which cannot be converted to {in_unit}; give a unit of that kind, an "
+            "openmm.unit.Quantity, or bare numbers in OpenMM's units"
+        ) from None
+
+
 def _strip(value: Any, in_unit: Any, name: str) -> Any:
     if unit.is_quantity(value):
         if not value.unit.is_compatible(in_unit):
             raise InputError(f"{name} is in {value.unit}; give it in {in_unit} or a unit of the same kind")
         return value.value_in_unit(in_unit)
-    if isinstance(value, list | tuple) and value and not isinstance(value[0], float | int):
-        return [_strip(item, in_unit, name) for item in value]
-    return value
+    if isinstance(value, list | tuple):
+        return [item if isinstance(item, float | int) else _strip(item, in_unit, name) for item in value]
+    return converted(value, in_unit, name) if is_foreign(value) else value
 
 
 def number(value: Scalar, in_unit: Any, name: str) -> float:

@@ -153,7 +153,7 @@ class EnergyDecomposition:
         return SpeciesTemperatures(self._system, self._molecules, self._species)
 
     def _configuration(self, positions: Floats, box: Floats | None) -> tuple[Floats, Floats | None]:
-        positions, box = vectors(positions, NM, "positions", len(self._species.labels)), as_box(box)
+        positions, box = self._molecules.checked(positions, box)
         if np.abs(positions).max() > _FAR:
             raise InputError("a position is huge; if it comes from a simulation, that simulation has blown up")
         if self._periodic and box is None:

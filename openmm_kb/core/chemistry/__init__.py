@@ -1,0 +1,1 @@
+"""What molecules are: their substances, their real masses and the lengths that they should have."""
