@@ -2,118 +2,42 @@
 
 import math
 import warnings
-from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import openmm
-from openmm import app, unit
+from openmm import app
 
-from openmm_kb.builders.assemble import Contents, assemble
-from openmm_kb.builders.liquid import MAX_ATOMS, Liquid
-from openmm_kb.builders.packing import liquid_volume, pack
-from openmm_kb.builders.templates import Molecule, load_molecule
-from openmm_kb.builders.water import load_solvent
-from openmm_kb.core import units
-from openmm_kb.core.box import state_box, volume
-from openmm_kb.core.errors import InputError, KBWarning, SimulationError
-from openmm_kb.core.estimate import Estimate
+from openmm_kb.builders.assemble import assemble
+from openmm_kb.builders.liquid import Liquid
+from openmm_kb.builders.liquid_recipe import MOLAR, LiquidRecipe, checked_liquid, distinct_solvent
+from openmm_kb.builders.templates import MoleculeLike, as_stored
+from openmm_kb.core.errors import KBWarning
+from openmm_kb.core.estimate import Estimate, scaled
 from openmm_kb.core.molecules import particle_masses
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.timeseries import mean_estimate
-from openmm_kb.core.units import AVOGADRO, BAR, G_CM3, KELVIN, NM, PS, Floats, Scalar, positive
+from openmm_kb.core.units import G_CM3, NM, Floats, Scalar
 from openmm_kb.runs.directory import RunDirectory
-from openmm_kb.runs.minimize import minimize
-from openmm_kb.runs.progress import Progress
-from openmm_kb.runs.seeds import derive_seed
 
-_MOLAR = 1e24 / AVOGADRO  # mol/L in one molecule/nm³
-_TIMESTEP, _SAMPLE_STEPS = 0.002, 50
-_TRIAL_PS = 10.0
+__all__ = ["LiquidRecipe", "build_liquid", "checked_liquid", "distinct_solvent", "write_system"]
 
 
-@dataclass(frozen=True)
-class _Conditions:
-    temperature: float
-    pressure: float
-    equilibration: float
-    cutoff: float
-
-
-def _equilibrate(
-    contents: Contents, size: float, conditions: _Conditions, seed: int, platform: openmm.Platform, progress: bool
-) -> dict[str, Any]:
-    """Pack into a cube of this volume, minimize, and run at constant pressure."""
-    side = size ** (1 / 3)
-    _, system = assemble(contents, side * np.eye(3), cutoff=conditions.cutoff)
-    barostat = openmm.MonteCarloBarostat(conditions.pressure, conditions.temperature, 10)
-    barostat.setRandomNumberSeed(derive_seed(seed, "barostat"))
-    system.addForce(barostat)
-    integrator = openmm.LangevinMiddleIntegrator(conditions.temperature, 2.0, _TIMESTEP)
-    integrator.setRandomNumberSeed(derive_seed(seed, "integrator"))
-    samples = math.ceil(conditions.equilibration / (_TIMESTEP * _SAMPLE_STEPS) - 1e-9)
-    volumes, mass = [], particle_masses(system).sum()
-    with Progress("Packing and equilibrating", samples * _SAMPLE_STEPS, show=progress) as bar:
-        context = openmm.Context(system, integrator, platform)
-        context.setPositions(pack(contents, side, derive_seed(seed, "packing")))
-        context.computeVirtualSites()
-        try:
-            minimize(context, 50, 100.0)
-            context.setVelocitiesToTemperature(conditions.temperature, derive_seed(seed, "velocities"))
-            for _ in range(samples):
-                integrator.step(_SAMPLE_STEPS)
-                volumes.append(volume(state_box(context.getState())))
-                bar.advance(_SAMPLE_STEPS, note=f"{G_CM3 * mass / volumes[-1]:.3f} g/cm³")
-            state = context.getState(positions=True, enforcePeriodicBox=True)
-        except openmm.OpenMMException as error:
-            remedy = "use more molecules or a shorter cutoff" if "box size" in str(error) else "check the force field"
-            raise SimulationError(f"the liquid failed while equilibrating ({error}); {remedy}") from error
-    return {
-        "positions": units.vectors(state.getPositions(asNumpy=True), NM, "the liquid"),
-        "box": state_box(state),
-        "volumes": np.array(volumes[len(volumes) // 2 :] or [size]),
-        "counts": np.array([copies for _, copies in contents]),
-    }
-
-
-def _solvent_count(count: int, molarity: float, solute_volume: float, solvent_volume: float) -> int:
-    needed = round(count * (_MOLAR / molarity - solute_volume) / solvent_volume)
-    if needed < 1:
-        raise InputError(
-            f"{molarity:g} M leaves no room for solvent: the pure solute is {_MOLAR / solute_volume:.1f} M"
-        )
-    return needed
-
-
-def distinct_solvent(solvent: FilePath | Molecule, solute: Molecule) -> Molecule:
-    """The solvent, renamed if it has the solute's residue name, so that `species` can tell them apart."""
-    molecule = load_solvent(solvent, solute)
-    if molecule.name != solute.name:
-        return molecule
-    return load_molecule(molecule, name="SLV" if solute.name != "SLV" else "SV2")
-
-
-def _check_size(contents: Contents) -> None:
-    if (atoms := sum(copies * molecule.system.getNumParticles() for molecule, copies in contents)) > MAX_ATOMS:
-        raise InputError(f"that liquid would have {atoms:,} atoms; the limit is {MAX_ATOMS:,}")
-
-
-def _result(kinds: list[Molecule], arrays: dict[str, Any], cutoff: float) -> Liquid:
+def _result(recipe: LiquidRecipe, arrays: dict[str, Any]) -> Liquid:
     counts = tuple(arrays["counts"].tolist())
-    topology, system = assemble(list(zip(kinds, counts, strict=True)), arrays["box"], cutoff=cutoff)
+    contents = list(zip(recipe.kinds, counts, strict=True))
+    topology, system = assemble(contents, arrays["box"], cutoff=recipe.conditions.cutoff)
     concentration = 1 / arrays["volumes"]
     mean = mean_estimate(concentration) if len(concentration) > 1 else Estimate(concentration[0], math.nan)
+    density = scaled(mean, G_CM3 * particle_masses(system).sum(), "g/cm³")
+    molarity = scaled(mean, MOLAR * counts[0], "mol/L")
     if len(concentration) >= 20:
         first, second = (half.mean() for half in np.array_split(concentration, 2))
         if abs(second - first) > max(0.02 * mean.value, 1.5 * concentration.std()):
             message = f"the density still drifted by {second / first - 1:+.1%}; lengthen the equilibration"
             warnings.warn(message, KBWarning, stacklevel=3)
-    density, molarity = (
-        Estimate(float(scale * mean.value), float(scale * mean.error), name)
-        for scale, name in ((G_CM3 * particle_masses(system).sum(), "g/cm³"), (_MOLAR * counts[0], "mol/L"))
-    )
-    return Liquid(topology, system, arrays["positions"], arrays["box"], counts, density, molarity, tuple(kinds))
+    return Liquid(topology, system, arrays["positions"], arrays["box"], counts, density, molarity, tuple(recipe.kinds))
 
 
 def write_system(run: RunDirectory, topology: app.Topology, system: openmm.System, positions: Floats) -> None:
@@ -124,10 +48,10 @@ def write_system(run: RunDirectory, topology: app.Topology, system: openmm.Syste
 
 
 def build_liquid(
-    molecule: FilePath | Molecule,
+    molecule: MoleculeLike,
     count: int,
     *,
-    solvent: FilePath | Molecule | None = None,
+    solvent: MoleculeLike | None = None,
     solvent_count: int | None = None,
     molarity: Scalar | None = None,
     temperature: Scalar = 298.15,
@@ -140,56 +64,71 @@ def build_liquid(
     platform: str | openmm.Platform | None = None,
     progress: bool = True,
 ) -> Liquid:
-    """`count` molecules, alone or in a `solvent` given by `solvent_count` or by the solute's `molarity` in mol/L.
+    """A pure liquid or a solution in a periodic cube, ready to run.
 
-    Molecules are names or files as in `load_molecule`, or its results. They are packed at `density` (g/cm³; estimated
-    by default), minimized, and run for `equilibration` ps at constant `pressure` (bar). With `out`, the liquid is
-    stored there, and the same call later returns it at once.
+    The molecules are packed by Packmol, minimized, and run at constant pressure, with Langevin dynamics in steps of
+    2 fs and a Monte Carlo barostat.
+
+    Args:
+        molecule: The liquid, or the solute: whatever `load_molecule` takes, such as a name, a file or `smiles:CCO`.
+        count: The number of its molecules.
+        solvent: Likewise, with either `solvent_count` or `molarity`. "water" is the TIP3P that suits the solute.
+            Default: none.
+        solvent_count: The number of solvent molecules. Default: none.
+        molarity: The solute's concentration, in mol/L. A first run of up to 10 ps measures the volume, and the number
+            of solvent molecules is corrected. Default: none.
+        temperature: In K. Default: 298.15.
+        pressure: In bar. Default: 1.01325.
+        density: The density to pack at, in g/cm³. Default: estimated from atomic radii.
+        equilibration: The length of the run, in ps. Default: 50.
+        cutoff: Of the nonbonded terms, in nm. The box must be at least twice as wide. Default: 1.0.
+        out: A folder for the liquid, with topology.pdb and system.xml. The same call then returns it at once.
+            Default: none.
+        seed: Of the packing and the dynamics. Default: drawn at random.
+        platform: OpenMM's platform, or its name. Default: the fastest.
+        progress: Whether to show a progress bar. Default: True.
+
+    Returns:
+        The liquid's Topology, System, last positions and box, and its mean density and molarity.
+
+    Raises:
+        InputError: If a molecule cannot be loaded, the box is too small for the cutoff, there are over 1,000,000
+            atoms, or `out` holds another run.
+        SimulationError: If the packing or the dynamics fails.
+
+    Warns:
+        KBWarning: If the density still drifts, the molarity is over 3 % off, or several ions have no counterions.
+
+    References:
+        Martínez, Andrade, Birgin and Martínez, "Packmol", J. Comput. Chem. 30, 2157 (2009).
+
+    Example:
+        >>> solution = kb.build_liquid(
+        ...     "smiles:CC(N)=O", 1, solvent="water", solvent_count=60, cutoff=0.5, equilibration=0, progress=False
+        ... )
+        >>> solution.counts
+        (1, 60)
     """
-    conditions = _Conditions(
-        positive(temperature, KELVIN, "temperature"),
-        units.number(pressure, BAR, "pressure"),
-        units.number(equilibration, PS, "equilibration"),
-        positive(cutoff, NM, "cutoff"),
-    )
-    if conditions.equilibration < 0:
-        raise InputError(f"equilibration must be zero or more ps, not {conditions.equilibration:g}")
-    if (solvent is not None) != (solvent_count is not None) + (molarity is not None):
-        raise InputError("a solution needs a solvent and one of solvent_count and molarity; a pure liquid needs none")
     platform = choose_platform(platform)
-    kinds, counts = [load_molecule(molecule)], [units.count(count, "count")]
-    if solvent is not None:
-        kinds.append(distinct_solvent(solvent, kinds[0]))
-    masses = np.array([particle_masses(kind.system).sum() for kind in kinds])
-    if density is None:
-        volumes = np.array([liquid_volume(kind) for kind in kinds])
-    else:
-        density = positive(density, unit.gram / unit.centimeter**3, "density")
-        volumes = G_CM3 * masses / density
-    if molarity is not None:
-        molarity = positive(molarity, unit.molar, "molarity")
-        counts.append(_solvent_count(count, molarity, *volumes))
-    elif solvent is not None:
-        counts.append(units.count(solvent_count, "solvent_count"))
-    contents = list(zip(kinds, counts, strict=True))
-    _check_size(contents)
-    assemble([(kind, 1) for kind in kinds], (volumes @ counts) ** (1 / 3) * np.eye(3), cutoff=conditions.cutoff)
-
-    inputs = {"molecules": [kind.system for kind in kinds], "counts": counts, "molarity": molarity, "density": density}
-    with RunDirectory(out, "liquid", inputs | vars(conditions), seed) as run:
+    recipe = checked_liquid(
+        as_stored(molecule, out),
+        count,
+        solvent=as_stored(solvent, out),
+        solvent_count=solvent_count,
+        molarity=molarity,
+        temperature=temperature,
+        pressure=pressure,
+        density=density,
+        equilibration=equilibration,
+        cutoff=cutoff,
+    )
+    with RunDirectory(out, "liquid", recipe.inputs(), seed) as run:
         if not run.exists("liquid.npz"):
-            if molarity is not None and conditions.equilibration:  # a trial measures the volume that was guessed
-                short = replace(conditions, equilibration=min(_TRIAL_PS, conditions.equilibration))
-                trial = _equilibrate(contents, volumes @ counts, short, run.seed, platform, progress)
-                volumes *= trial["volumes"].mean() / (volumes @ counts)
-                counts[1] = _solvent_count(count, molarity, *volumes)
-                contents = list(zip(kinds, counts, strict=True))
-            arrays = _equilibrate(contents, volumes @ counts, conditions, run.seed, platform, progress)
-            run.write_arrays("liquid.npz", **arrays)
-        liquid = _result(kinds, run.read_arrays("liquid.npz"), conditions.cutoff)
+            run.write_arrays("liquid.npz", **recipe.equilibrate(run.seed, platform, progress))
+        liquid = _result(recipe, run.read_arrays("liquid.npz"))
         if out is not None:
             write_system(run, liquid.topology, liquid.system, liquid.positions)
-    if molarity is not None and abs(liquid.molarity.value / molarity - 1) > 0.03:
-        message = f"the solution came to {liquid.molarity}, not {molarity:g}; lengthen the equilibration"
+    if recipe.molarity is not None and abs(liquid.molarity.value / recipe.molarity - 1) > 0.03:
+        message = f"the solution came to {liquid.molarity}, not {recipe.molarity:g}; lengthen the equilibration"
         warnings.warn(message, KBWarning, stacklevel=2)
     return liquid

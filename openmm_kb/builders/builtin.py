@@ -1,6 +1,8 @@
-"""The built-in molecules: residues of OpenMM's charmm36.xml, at their energy minimum in vacuum."""
+"""The built-in molecules: CGenFF's residues in OpenMM's charmm36.xml at their energy minimum in vacuum, and water."""
 
 import functools
+import io
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +11,7 @@ from openmm import app
 
 from openmm_kb.core.internals import residue_template
 from openmm_kb.core.units import NM, Floats
+from openmm_kb.runs.contexts import scratch_context
 
 
 class BuiltIn(NamedTuple):
@@ -36,7 +39,7 @@ BUILT_IN = {
     ),
     "pyridine": BuiltIn(
         "PYD",
-        "PYR1",
+        "CGENFF-PYR1",
         """CG 1.4 0 0, CD1 .7 1.2 0, CE1 -.7 1.2 0, NZ -1.4 0 0, CE2 -.7 -1.2 0, CD2 .7 -1.2 0, HG 2.5 0 0,
         HD1 1.2 2.2 0, HE1 -1.2 2.2 0, HE2 -1.2 -2.2 0, HD2 1.2 -2.2 0""",
     ),
@@ -47,15 +50,27 @@ BUILT_IN = {
         H8 -2.3 -.4 0, H9 -1.3 -1.9 -.2, H10 -1.3 -.6 -1.5""",
     ),
 }
+# In charmm36.xml an older residue of the protein stream has the name PYR1. Runs of release 0.1.0 were made with it.
+PROTEIN_STREAM_PYRIDINE = BUILT_IN["pyridine"]._replace(template="PYR1")
+
+# CGenFF's PYR1 (Vanommeslaeghe et al., J. Comput. Chem. 31, 671, 2010), as charmm36_cgenff.xml of openmmforcefields has
+# it: atom, type and charge. The names and their order are the other residue's. charmm36.xml has the types' parameters.
+_PYRIDINE_ATOMS = """NZ NG2R60 -0.6, CE1 CG2R61 0.18, CD1 CG2R61 -0.115, CG CG2R61 -0.115, CE2 CG2R61 0.18,
+    CD2 CG2R61 -0.115, HE1 HGR62 0.12, HD1 HGR61 0.115, HG HGR61 0.115, HD2 HGR61 0.115, HE2 HGR62 0.12"""
 
 
 @functools.cache
 def _charmm() -> app.ForceField:
-    return app.ForceField("charmm36.xml")
+    forcefield = app.ForceField("charmm36.xml")
+    atoms = [row.split() for row in _PYRIDINE_ATOMS.split(",")]
+    rows = [f'<Atom name="{name}" type="{kind}" charge="{charge}"/>' for name, kind, charge in atoms]
+    rows += [f'<Bond from="{a}" to="{b}"/>' for a, b in residue_template(forcefield, "PYR1").bonds]
+    residue = f'<Residue name="{BUILT_IN["pyridine"].template}">{"".join(rows)}</Residue>'
+    forcefield.loadFile(io.StringIO(f"<ForceField><Residues>{residue}</Residues></ForceField>"))
+    return forcefield
 
 
-def built_in_molecule(key: str) -> tuple[app.Topology, openmm.System, Floats]:
-    entry = BUILT_IN[key]
+def built_in_molecule(entry: BuiltIn) -> tuple[app.Topology, openmm.System, Floats]:
     template = residue_template(_charmm(), entry.template)
     topology = app.Topology()
     residue = topology.addResidue(entry.residue, topology.addChain())
@@ -65,7 +80,20 @@ def built_in_molecule(key: str) -> tuple[app.Topology, openmm.System, Floats]:
     system = _charmm().createSystem(topology, residueTemplates={residue: entry.template}, removeCMMotion=False)
 
     sketch = {name: [0.1 * float(x) for x in xyz] for name, *xyz in map(str.split, entry.sketch.split(","))}
-    context = openmm.Context(system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatformByName("Reference"))
+    context = scratch_context(system)
     context.setPositions(np.array([sketch[atom.name] for atom in atoms]))
     openmm.LocalEnergyMinimizer.minimize(context, 0.01)
     return topology, system, context.getState(positions=True).getPositions(asNumpy=True).value_in_unit(NM)
+
+
+def tip3p(charmm: bool) -> tuple[app.Topology, openmm.System, Floats]:
+    """Rigid water from OpenMM's own files. CHARMM's variant has Lennard-Jones terms on the hydrogens too."""
+    topology = app.Topology()
+    residue = topology.addResidue("HOH", topology.addChain())
+    oxygen = topology.addAtom("O", app.element.oxygen, residue)
+    for name in ("H1", "H2"):
+        topology.addBond(oxygen, topology.addAtom(name, app.element.hydrogen, residue))
+    forcefield = app.ForceField("charmm36/water.xml" if charmm else "tip3p.xml")
+    angle = math.radians(104.52)
+    positions = 0.09572 * np.array([[0, 0, 0], [1, 0, 0], [math.cos(angle), math.sin(angle), 0]])
+    return topology, forcefield.createSystem(topology, removeCMMotion=False), positions

@@ -7,7 +7,7 @@ import numpy as np
 import openmm
 from openmm import app
 
-from openmm_kb.builders.templates import Molecule, load_molecule
+from openmm_kb.builders.templates import Molecule, force_field_names, load_molecule
 from openmm_kb.core.box import as_box, minimum_image, volume
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.estimate import Estimate
@@ -21,19 +21,47 @@ _LONGEST_BOND = 0.3  # nm
 
 @dataclass(frozen=True, eq=False)
 class Liquid:
-    """A liquid ready to run. The System has PME, constrained bonds to hydrogen, this box, and no barostat."""
+    """A liquid ready to run, as `build_liquid` returns it.
+
+    Attributes:
+        topology: The solute's molecules, then the solvent's.
+        system: Has PME, the dispersion correction, constrained bonds to hydrogen, this box, and no barostat.
+        positions: The last frame, in nm.
+        box: Its box vectors as rows, in nm.
+        counts: The number of the solute's molecules, then the solvent's.
+        density: The mean over the second half of the equilibration, in g/cm³.
+        molarity: The solute's mean concentration over the same time, in mol/L.
+        molecules: One of each kind, as in `counts`.
+        force_field: Where their parameters come from, in words.
+
+    Example:
+        >>> liquid = kb.build_liquid("water", 60, cutoff=0.5, equilibration=0, seed=1, progress=False)
+        >>> liquid.counts, liquid.force_field
+        ((60,), 'TIP3P')
+    """
 
     topology: app.Topology
     system: openmm.System
     positions: Floats
     box: Floats
-    counts: tuple[int, ...]  # the molecule's, then the solvent's
-    density: Estimate  # over the second half of the equilibration
+    counts: tuple[int, ...]
+    density: Estimate
     molarity: Estimate
-    molecules: tuple[Molecule, ...]  # one of each kind, as in `counts`
+    molecules: tuple[Molecule, ...]
 
     def __post_init__(self) -> None:
         freeze(self)
+
+    @property
+    def force_field(self) -> str:
+        return force_field_names(self.molecules)
+
+    def __repr__(self) -> str:
+        parts = " and ".join(f"{n} {molecule.name}" for molecule, n in zip(self.molecules, self.counts, strict=True))
+        return (
+            f"Liquid of {parts}, {len(self.positions):,} atoms ({self.force_field})\n"
+            f"  density {self.density}, {self.molecules[0].name} at {self.molarity}"
+        )
 
 
 LiquidLike: TypeAlias = Liquid | tuple[FilePath | Molecule, Any, Any]

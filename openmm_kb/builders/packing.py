@@ -17,7 +17,7 @@ _RADII = {1: 0.12, 6: 0.17, 7: 0.155, 8: 0.152, 9: 0.147}  # van der Waals (Bond
 PACKING = 0.58  # about the fraction of a liquid that its molecules fill
 
 
-def _positions(molecule: Molecule) -> Floats:
+def positions_of(molecule: Molecule) -> Floats:
     if molecule.positions is None:
         raise InputError(f"molecule {molecule.name} has no coordinates; name a coordinate file for it")
     return molecule.positions
@@ -34,7 +34,7 @@ def liquid_volume(molecule: Molecule) -> float:
     numbers = [atom.element.atomic_number if atom.element else 0 for atom in molecule.topology.atoms()]
     if not any(numbers):
         raise InputError(f"molecule {molecule.name} has no elements to estimate its volume from; give a density")
-    return molecular_volume(numbers, _positions(molecule)) / PACKING
+    return molecular_volume(numbers, positions_of(molecule)) / PACKING
 
 
 def pack(contents: Contents, side: float, seed: int) -> Floats:
@@ -46,7 +46,7 @@ def pack(contents: Contents, side: float, seed: int) -> Floats:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         for k, (molecule, copies) in enumerate(contents):
-            atoms = [f"C {x:.6f} {y:.6f} {z:.6f}" for x, y, z in 10 * _positions(molecule)]
+            atoms = [f"C {x:.6f} {y:.6f} {z:.6f}" for x, y, z in 10 * positions_of(molecule)]
             (folder / f"{k}.xyz").write_text("\n".join([str(len(atoms)), "molecule", *atoms, ""]))
             script += [f"structure {k}.xyz", f"number {copies}", "end structure"]
         (folder / "input").write_text("\n".join([*script, ""]))

@@ -95,7 +95,9 @@ def sage_topology(mol: Chem.Mol, name: str | None) -> app.Topology:
         usual, names[symbols.index("O")] = "HOH", "O"
     topology = app.Topology()
     residue = topology.addResidue(name or usual, topology.addChain())
-    atoms = [topology.addAtom(label, _element(atom), residue) for label, atom in zip(names, mol.GetAtoms(), strict=True)]
+    atoms = [
+        topology.addAtom(label, _element(atom), residue) for label, atom in zip(names, mol.GetAtoms(), strict=True)
+    ]
     for bond in mol.GetBonds():
         topology.addBond(atoms[bond.GetBeginAtomIdx()], atoms[bond.GetEndAtomIdx()])
     return topology

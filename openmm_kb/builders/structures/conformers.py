@@ -102,7 +102,9 @@ def lowest_conformer(mol: Chem.Mol, system: openmm.System, what: str) -> Floats:
             "three-dimensional coordinates"
         )
     isomer = _one_isomer(mol, what)
-    choices = rdMolDescriptors.CalcNumRotatableBonds(isomer, strict=False) + rdMolDescriptors.CalcNumAliphaticRings(isomer)
+    choices = rdMolDescriptors.CalcNumRotatableBonds(isomer, strict=False) + rdMolDescriptors.CalcNumAliphaticRings(
+        isomer
+    )
     count = max(2, min(1 + 5 * choices, _MOST_CONFORMERS, _WORK // size**2))
     starts = [conformer.GetPositions() / 10 for conformer in _embedded(isomer, count).GetConformers()]
     context, wanted = scratch_context(system), smiles_of(isomer)

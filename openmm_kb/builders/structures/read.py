@@ -33,20 +33,34 @@ class Structure(NamedTuple):
 
     mol: Chem.Mol
     system: openmm.System
-    positions: Floats
+    positions: Floats | None
 
 
-def _pieces(mol: Chem.Mol, what: str) -> list[Drawn]:
+def _pieces(mol: Chem.Mol, what: str, single: bool) -> list[Drawn]:
     if not mol.GetNumAtoms():
         raise InputError(f"{what} has no atoms")
     sanitize(mol, what)
-    return [Drawn(piece, what) for piece in Chem.GetMolFrags(mol, asMols=True, sanitizeFrags=False)]
+    pieces = Chem.GetMolFrags(mol, asMols=True, sanitizeFrags=False)
+    if single and len(pieces) > 1:
+        for piece in pieces[:MAX_RECORDS]:
+            check_covered(piece)
+        raise InputError(
+            f"{what} holds {len(pieces)} molecules or ions ({smiles_of(mol)[:200]}), where one is needed; "
+            "give each by itself, with all its bonds"
+        )
+    return [Drawn(piece, what) for piece in pieces]
 
 
-def drawn_in_smiles(smiles: str) -> list[Drawn]:
-    """Each molecule or ion of a SMILES. Hydrogens that it spells out keep their places."""
-    if not isinstance(smiles, str):
-        raise InputError(f"smiles must be text, not {smiles!r}")
+def _distinct(found: list[Drawn]) -> list[Drawn]:
+    """The first of each kind. Conformers are of one kind."""
+    kinds: dict[str, Drawn] = {}
+    for drawn in found:
+        kinds.setdefault(smiles_of(_with_stereochemistry(drawn.mol)), drawn)
+    return list(kinds.values())
+
+
+def drawn_in_smiles(smiles: str, single: bool) -> list[Drawn]:
+    """Each kind of molecule or ion in a SMILES. Hydrogens that it spells out keep their places."""
     text = smiles.strip()
     if len(text) > 10 * MAX_ATOMS:
         raise InputError(f"the SMILES has {len(text):,} characters; the limit is {10 * MAX_ATOMS:,}")
@@ -59,11 +73,11 @@ def drawn_in_smiles(smiles: str) -> list[Drawn]:
         )
     for atom in mol.GetAtoms():
         atom.SetAtomMapNum(0)
-    return _pieces(mol, f"the SMILES {text}")
+    return _distinct(_pieces(mol, f"the SMILES {text}", single))
 
 
-def drawn_in_file(source: FilePath) -> list[Drawn]:
-    """Each molecule or ion of an SDF, MOL or MOL2 file, or of the record N alone that FILE:N picks."""
+def drawn_in_file(source: FilePath, single: bool) -> list[Drawn]:
+    """Each kind of molecule or ion in an SDF, MOL or MOL2 file, or in the record N alone that FILE:N picks."""
     path, choice = split_choice(source)
     text = read_text(path, LIMIT_MB)
     if path.suffix.lower() == ".mol2":
@@ -82,8 +96,15 @@ def drawn_in_file(source: FilePath) -> list[Drawn]:
     found = []
     for number in numbers:
         what = str(path) if len(records) == 1 else f"record {number} of {path}"
-        found += _pieces(read(records[number - 1], what), what)
-    return found
+        found += _pieces(read(records[number - 1], what), what, single)
+    kinds = _distinct(found)
+    if single and len(kinds) > 1:
+        listed = ", ".join(f"{k}: {smiles_of(drawn.mol)}" for k, drawn in enumerate(found[:5], 1))
+        raise InputError(f"{path} holds {len(found)} molecules ({listed}); pick one by its number, as in {path}:1")
+    if single and len(found) > 1:
+        message = f"{path} holds {len(found)} conformers, and the first is used; {path}:2 picks the second"
+        warnings.warn(message, KBWarning, stacklevel=2)
+    return kinds
 
 
 def _with_stereochemistry(mol: Chem.Mol) -> Chem.Mol:
@@ -99,11 +120,6 @@ def _with_stereochemistry(mol: Chem.Mol) -> Chem.Mol:
         Chem.SetDoubleBondNeighborDirections(mol, mol.GetConformer())
     Chem.AssignStereochemistry(mol, cleanIt=True, force=True)
     return mol
-
-
-def identity(drawn: Drawn) -> str:
-    """A SMILES that is the same for all conformers of one molecule."""
-    return smiles_of(_with_stereochemistry(drawn.mol))
 
 
 def _is_flat(mol: Chem.Mol) -> bool:
@@ -152,4 +168,15 @@ def completed(drawn: Drawn) -> Structure:
         positions = _positions_from_file(given, mol, system, drawn.what)
     else:
         positions = lowest_conformer(mol, system, drawn.what)
+    return Structure(isomer_at(mol, positions), system, positions)
+
+
+def as_given(mol: Chem.Mol) -> Structure:
+    """A molecule that has all its hydrogens, at its own positions if it has any."""
+    mol = Chem.Mol(mol)
+    sanitize(mol, "the molecule")
+    system = sage_system(mol)
+    if not mol.GetNumConformers():
+        return Structure(mol, system, None)
+    positions = mol.GetConformer().GetPositions() / 10
     return Structure(isomer_at(mol, positions), system, positions)

@@ -1,0 +1,41 @@
+"""The molecules of a `parmed.Structure`. ParmEd is an extra, and is imported only when it is needed."""
+
+import sys
+from typing import Any
+
+import numpy as np
+from openmm import app
+
+from openmm_kb.builders.files import FileMolecule
+from openmm_kb.core.errors import InputError
+from openmm_kb.core.molecules import find_molecules
+from openmm_kb.core.units import NM
+
+
+def is_structure(source: object) -> bool:
+    return "parmed" in sys.modules and isinstance(source, sys.modules["parmed"].Structure)
+
+
+def _one_kind(part: Any, copies: int, box: Any) -> FileMolecule:
+    part.box = None
+    try:
+        system = part.createSystem(nonbondedMethod=app.NoCutoff, constraints=None, removeCMMotion=False)
+    except Exception as error:
+        raise InputError(f"ParmEd cannot make a System of this Structure: {error}") from error
+    positions = None
+    if part.coordinates is not None:
+        positions = np.array(find_molecules(system).whole(part.coordinates / 10, box))
+    return FileMolecule(part.topology, system, positions, None, "parameters of a ParmEd Structure", copies)
+
+
+def structure_molecules(structure: Any) -> list[FileMolecule]:
+    """Each kind of molecule in the Structure, which is left as it is."""
+    if not structure.atoms or any(atom.epsilon is None for atom in structure.atoms):
+        raise InputError(
+            "this ParmEd Structure has no force-field parameters; load it from a prmtop or a top, or give the "
+            "molecule as a SMILES or an SDF file, for Sage's"
+        )
+    box = None
+    if structure.box is not None:
+        box = np.array(structure.box_vectors.value_in_unit(NM))
+    return [_one_kind(part, len(numbers), box) for part, numbers in structure.split()]
