@@ -42,7 +42,7 @@ def rewrite(mol: Chem.Mol, rule: Rewrite) -> None:
 
 
 def sanitize(mol: Chem.Mol, what: str) -> None:
-    """Check valences and find rings, in place. Double bonds stay where they are drawn; aromatic rings are given them."""
+    """Check valences and find rings, in place. Double bonds stay as drawn, and aromatic rings are given them."""
     try:
         with rdBase.BlockLogs():
             Chem.SanitizeMol(mol, _KEEP_KEKULE)
