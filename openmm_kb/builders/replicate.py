@@ -1,4 +1,8 @@
-"""Copies of one molecule's particles, constraints, virtual sites and bonded terms, added to a System."""
+"""Copies of one molecule's particles, constraints, virtual sites and bonded terms, added to a System.
+
+ParmEd can multiply a Structure, but a System must first become one, and that keeps only the functional forms that
+ParmEd knows: GROMOS bonds, other custom terms and most virtual sites would be lost. It is also an optional dependency.
+"""
 
 import copy
 

@@ -9,10 +9,10 @@ import openmm
 
 from openmm_kb.core.computations import MOLECULAR_FORCE_NAME, molecular_computation
 from openmm_kb.core.errors import UnsupportedForceError
+from openmm_kb.core.formulas import expand
 from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import excluded_pairs
 from openmm_kb.core.pair_model import BIAS_FORCE_NAME, Exceptions, PairModel, lennard_jones, mix
-from openmm_kb.core.power_series import expand
 from openmm_kb.core.units import Floats, Ints
 
 MAX_TYPES = 4096  # the tables grow as its square

@@ -8,11 +8,10 @@ import numpy as np
 import openmm
 
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
-from openmm_kb.core.formulas import powers_of_r
+from openmm_kb.core.formulas import expand, powers_of_r
 from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import Molecules
 from openmm_kb.core.pair_model import PairModel, lennard_jones, mix
-from openmm_kb.core.power_series import expand
 from openmm_kb.core.read_pair_model import force_label, read_pair_model
 from openmm_kb.core.units import Bools, Floats, Ints
 
