@@ -16,7 +16,8 @@ from openmm_kb.forces.hamiltonian import PAIR_FORCE_NAME, Hamiltonian
 from openmm_kb.forces.soft_core import lj_core_radii
 from openmm_kb.forces.wolf import self_energy, slope, smooth_series
 from openmm_kb.kernels.cluster_forces import Potential
-from openmm_kb.kernels.pair_force import PairForce, PairResult, Plane
+from openmm_kb.kernels.cluster_list import Plane
+from openmm_kb.kernels.pair_force import PairForce, PairResult
 
 MAX_TABLE = 50_000_000  # atoms × Lennard-Jones types; each costs 12 bytes
 

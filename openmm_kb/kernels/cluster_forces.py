@@ -1,58 +1,61 @@
-"""Soft-core Lennard-Jones and Wolf forces between clusters of sixteen atoms.
+"""Lennard-Jones and screened Coulomb forces between each atom and the clusters in its row of the list.
 
-Per cluster, `atoms` holds sixteen each of x, y, z (from the cluster's centre, so float32 loses nothing in a large box)
-and charge. Per cluster and atom type, `tables` holds sixteen each of C12, C6 and the squared core radius against that
-type, and then of C4 if there is a term in r⁻⁴. One atom meets a whole cluster at a time; a test against the cluster's
-present bounding box first drops the atoms that only the list's skin brought in.
+An atom meets two clusters of eight at a time, in single precision. Per atom type and cluster, `tables` holds eight each
+of C12 and C6, then of the squared core radius if there are soft cores, and of C4 if there is a term in r⁻⁴.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
-from openmm_kb.core.units import Floats, Ints
-from openmm_kb.kernels.compile import kernel
-from openmm_kb.kernels.simd import WIDTH, below, first_lane, larger, load, spread, sqrt, store, total, where
+from openmm_kb.core.units import Floats
+from openmm_kb.kernels.cluster_list import CHUNK, FAR, RECORD, SHELLS, Rows, row_start
+from openmm_kb.kernels.cluster_tree import SIZE
+from openmm_kb.kernels.compile import inlined, kernel
+from openmm_kb.kernels.simd import (
+    halves,
+    if_below,
+    joined,
+    larger,
+    load_half,
+    smaller,
+    spread,
+    spread_half,
+    sqrt,
+    store,
+    total,
+)
 
-_FAR = 1e12  # nm; where the unused lanes of the last cluster lie
-_CHUNK = 2  # clusters that a thread takes in a row
-_inlined = register_jitable(forceinline=True, error_model="numpy")
+_HIDDEN = (FAR**2 * (np.arange(256)[:, None] >> np.arange(SIZE) & 1)).astype(np.float32).ravel()  # added to r², by mask
 
 
 class Potential(NamedTuple):
-    """Coulomb's 1/r + slope·r + Σ series[k]·tᵏ with t = 2r²/cutoff² − 1, and the cutoffs, all squared."""
+    """Coulomb's 1/r + slope·r + Σ series[k]·tᵏ with t = 2r²/cutoff² − 1, and the cutoffs, all squared.
+
+    What is None is left out of the compiled code.
+    """
 
     cutoff2: Any
     lj_cutoff2: Any
-    core2: Any
+    core2: Any  # Coulomb's; None for no soft cores at all
     slope: Any
     series: Any
-    polarized: Any = None  # True with a term in r⁻⁴; None leaves that out of the compiled code
+    polarized: Any = None  # True with a term in r⁻⁴
+    switch: Any = None  # where Lennard-Jones starts to fade, and one over the length of the fading
+    weighted: Any = None  # True if the forces across a plane are scaled
 
 
-@kernel
-def place(positions: Floats, order: Ints, cells: Floats, box: Floats, atoms: Any, bounds: Floats) -> None:
-    """Write the positions into `atoms`, and each cluster's centre and half widths into `bounds`."""
-    for cluster in range(len(bounds)):
-        size = min(WIDTH, len(order) - cluster * WIDTH)
-        for k in range(3):
-            origin = low = high = 0.0
-            row = (4 * cluster + k) * WIDTH
-            a, b, c = box[0, k], box[1, k], box[2, k]
-            for lane in range(size):
-                i = np.uint64(order[np.uint64(cluster * WIDTH + lane)])
-                value = positions[i, k] - cells[i, 0] * a - cells[i, 1] * b - cells[i, 2] * c
-                origin = value if lane == 0 else origin
-                value -= origin
-                atoms[np.uint64(row + lane)] = value
-                low, high = value if value < low else low, value if value > high else high
-            bounds[cluster, k], bounds[cluster, 3 + k] = origin + (low + high) / 2, (high - low) / 2
-            store(atoms, row, where((1 << size) - 1, load(atoms, row) - (low + high) / 2, _FAR))
+class Atoms(NamedTuple):
+    """The parameters, by slot."""
+
+    charges: Any  # times the root of Coulomb's constant
+    tables: Any
+    offsets: Any  # of the atom's type in `tables`; −1 if it has no Lennard-Jones term
+    cores: Any  # the largest radius of a core that the atom has
 
 
-@_inlined
-def _series(t: Any, series: Any) -> Any:
+@inlined
+def series_and_slope(t: Any, series: Any) -> Any:
     """A polynomial and its derivative."""
     value, slope = t * series[-1] + series[-2], t * 0 + series[-1]
     for k in range(len(series) - 3, -1, -1):
@@ -60,224 +63,205 @@ def _series(t: Any, series: Any) -> Any:
     return value, slope
 
 
-@_inlined
-def _cored(r2: Any, c12: Any, c6: Any, lj_core2: Any, potential: Potential) -> Any:
-    """1/r + slope·r and Lennard-Jones, each with −(du/dr)/r, continued inside their cores as Taylor series in r²."""
-    edge2 = larger(r2, potential.core2)
-    inverse, depth = 1 / sqrt(edge2), r2 / edge2 - 1
-    line = potential.slope * edge2 * inverse
+@inlined
+def _two(array: Any, first: Any, second: Any, column: int) -> Any:
+    return joined(load_half(array, first + column * SIZE), load_half(array, second + column * SIZE))
+
+
+@inlined
+def _singular(slope: Any, r2: Any, inverse: Any) -> Any:
+    """1/r + slope·r, and −(du/dr)/r."""
+    if slope is None:
+        return inverse, inverse * inverse * inverse
+    return inverse * (slope * r2 + 1), inverse * (inverse * inverse - slope)
+
+
+@inlined
+def _singular_in_core(core2: Any, slope: Any, r2: Any, inverse: Any) -> Any:
+    """`_singular`, continued inside its core as a Taylor series in r²."""
+    if core2 is None:
+        return _singular(slope, r2, inverse)
+    edge2 = larger(r2, core2)
+    inverse, depth = 1 / sqrt(edge2), smaller(r2 / edge2 - 1, 0)
+    line = slope * edge2 * inverse
     first, second = line - inverse, 3 * inverse - line
-    coulomb = inverse + line + depth * (0.5 * first + 0.125 * second * depth)
-    coulomb_force = (first + 0.5 * second * depth) / (0 - edge2)
-    edge2 = larger(r2, lj_core2)
-    inverse, depth = 1 / edge2, r2 / edge2 - 1
-    sixth = inverse * inverse * inverse
-    repulsion, attraction = c12 * sixth * sixth, c6 * sixth
-    first, second = 3 * attraction - 6 * repulsion, 21 * repulsion - 6 * attraction
-    lj = repulsion - attraction + depth * (first + second * depth)
-    return coulomb, coulomb_force, lj, -2 * inverse * (first + 2 * second * depth)
+    return inverse + line + depth * (0.5 * first + 0.125 * second * depth), (first + 0.5 * second * depth) / (0 - edge2)
 
 
-@_inlined
-def _plain(r2: Any, c12: Any, c6: Any, potential: Potential) -> Any:
-    """`_cored` outside the cores."""
-    inverse = 1 / sqrt(r2)
-    inverse2 = inverse * inverse
-    sixth = inverse2 * inverse2 * inverse2
-    repulsion = c12 * sixth * sixth
-    lj = repulsion - c6 * sixth
-    return (
-        inverse * (potential.slope * r2 + 1),
-        inverse * (inverse2 - potential.slope),
-        lj,
-        6 * inverse2 * (repulsion + lj),
-    )
-
-
-@_inlined
-def _with_r4(polarized: Any, use_cores: bool, terms: Any, r2: Any, tables: Any, row: int) -> Any:
-    """`terms` with −C4/r⁴ added to Lennard-Jones, inside the same core."""
+@inlined
+def _with_r4(polarized: Any, energy: Any, force: Any, inverse2: Any, depth: Any, table: Any) -> Any:
     if polarized is None:
-        return terms
-    inverse = 1 / (larger(r2, load(tables, row + 2 * WIDTH)) if use_cores else r2)
-    depth, attraction = r2 * inverse - 1 if use_cores else spread(0), load(tables, row + 3 * WIDTH) * inverse * inverse
-    lj = terms[2] - attraction * (1 + depth * (3 * depth - 2))
-    return terms[0], terms[1], lj, terms[3] + attraction * inverse * (12 * depth - 4)
+        return energy, force
+    attraction = _two(*table, 3) * inverse2 * inverse2
+    return energy - attraction * (1 + depth * (3 * depth - 2)), force + attraction * inverse2 * (12 * depth - 4)
 
 
-@_inlined
-def _meet(todo: int, use_coulomb: bool, use_lj: bool, use_cores: bool, sums: Any, pair: Any, data: Any) -> Any:
-    """Add to `sums` what the atoms in the mask `todo` do to another cluster, and to `scratch` what it does to them.
+@inlined
+def _lj(potential: Potential, r2: Any, inverse: Any, table: Any) -> Any:
+    """Lennard-Jones and −(du/dr)/r, both zero beyond the cutoff."""
+    inverse2 = if_below(r2, potential.lj_cutoff2, inverse * inverse)
+    sixth = inverse2 * inverse2 * inverse2
+    repulsion = _two(*table, 0) * sixth * sixth
+    energy = repulsion - _two(*table, 1) * sixth
+    return _with_r4(potential.polarized, energy, 6 * inverse2 * (repulsion + energy), inverse2, spread(0), table)
 
-    The three flags are constants wherever this is inlined, so each use becomes a loop without the unused terms. Without
-    `use_cores`, the atoms that reach into a core are skipped and added to the mask that comes first in `sums`.
+
+@inlined
+def _lj_in_core(core2: Any, potential: Potential, r2: Any, inverse: Any, table: Any) -> Any:
+    """`_lj`, continued inside its core as a Taylor series in r²."""
+    if core2 is None:
+        return _lj(potential, r2, inverse, table)
+    edge2 = larger(r2, _two(*table, 2))
+    inverse2, depth = if_below(r2, potential.lj_cutoff2, 1 / edge2), smaller(r2 / edge2 - 1, 0)
+    sixth = inverse2 * inverse2 * inverse2
+    repulsion, attraction = _two(*table, 0) * sixth * sixth, _two(*table, 1) * sixth
+    first, second = 3 * attraction - 6 * repulsion, 21 * repulsion - 6 * attraction
+    energy = repulsion - attraction + depth * (first + second * depth)
+    return _with_r4(potential.polarized, energy, -2 * inverse2 * (first + 2 * second * depth), inverse2, depth, table)
+
+
+@inlined
+def _switched(switch: Any, energy: Any, force: Any, r2: Any, inverse: Any) -> Any:
+    """OpenMM's switching function."""
+    if switch is None:
+        return energy, force
+    t = smaller(larger((r2 * inverse - switch[0]) * switch[1], 0), 1)
+    fade, bump = 1 + t * t * t * (t * (15 - 6 * t) - 10), t - t * t
+    return energy * fade, force * fade + energy * inverse * (30 * switch[1]) * bump * bump
+
+
+@inlined
+def _exchange(forces: Any, first: Any, second: Any, column: int, own: Any, pushes: Any) -> Any:
+    """Take the pushes on an atom from the two clusters, and add them to its `own`."""
+    low, high = halves(pushes)
+    store(forces, first + column * SIZE, load_half(forces, first + column * SIZE) - low)
+    store(forces, second + column * SIZE, load_half(forces, second + column * SIZE) - high)
+    return own + (low + high)
+
+
+@inlined
+def _added(own: Any, more: Any) -> Any:
+    low, high = halves(more)
+    return own + (low + high)
+
+
+@inlined
+def _weighted(weighted: Any, weight: Any, force: Any) -> Any:
+    if weighted is None:
+        return force
+    return force * weight
+
+
+@inlined
+def _meet(start: int, stop: int, close: bool, use_coulomb: bool, use_lj: bool, sums: Any, atom: Any, data: Any) -> Any:
+    """Add to `sums` the forces and energies of an atom with a range of entries.
+
+    The flags are constants wherever this is inlined, so each use becomes a loop without the unused terms. Only the
+    `close` entries can have excluded atoms, or atoms inside a core.
     """
-    cored, fx, fy, fz, lj_energy, coulomb_energy = sums
-    cluster, x, y, z, charges, table, mask_row, weight = pair
-    atoms, tables, rows, cores2, masks, potential, scratch = data
-    own, to_t = 4 * WIDTH * cluster, np.float32(2) / potential.cutoff2
-    while todo:
-        lane = first_lane(todo)
-        todo &= todo - 1
-        slot = np.uint64(WIDTH * cluster + lane)
-        dx = atoms[np.uint64(own + lane)] - x
-        dy = atoms[np.uint64(own + WIDTH + lane)] - y
-        dz = atoms[np.uint64(own + 2 * WIDTH + lane)] - z
+    fx, fy, fz, lj_energy, coulomb_energy = sums
+    x, y, z, charge, offset, weight = atom
+    points, homes, entries, charges, tables, stride, potential, forces = data
+    to_t = np.float32(2) / potential.cutoff2
+    for k in range(start, stop, 2):
+        entry_a, entry_b = entries[np.uint64(k)], entries[np.uint64(k + 1)]
+        a, b = np.int64(entry_a >> SIZE), np.int64(entry_b >> SIZE)
+        dx = x - _two(points, RECORD * a, RECORD * b, 0)
+        dy = y - _two(points, RECORD * a, RECORD * b, 1)
+        dz = z - _two(points, RECORD * a, RECORD * b, 2)
         r2 = dx * dx + dy * dy + dz * dz
-        allowed, row = masks[mask_row, np.uint64(lane)], table + rows[slot]
-        if use_cores:
-            terms = _cored(r2, load(tables, row), load(tables, row + WIDTH), load(tables, row + 2 * WIDTH), potential)
-        elif below(r2, cores2[slot]) & allowed:
-            cored |= 1 << lane
-            continue
-        else:
-            terms = _plain(r2, load(tables, row), load(tables, row + WIDTH), potential)
-        # Lanes that do not count may hold infinity or NaN, so they are dropped by selection, never by a factor of zero.
-        coulomb, coulomb_force, lj, lj_force = _with_r4(potential.polarized, use_cores, terms, r2, tables, row)
-        force = spread(0)
+        if close:
+            r2 += _two(_HIDDEN, SIZE * np.int64(entry_a & 255), SIZE * np.int64(entry_b & 255), 0)
+        inverse, force = 1 / sqrt(larger(r2, 1e-30) if close else r2), spread(0)
+        a, b = np.int64(homes[np.uint64(a)]), np.int64(homes[np.uint64(b)])
         if use_coulomb:
-            inside = below(r2, potential.cutoff2) & allowed
-            qq = atoms[np.uint64(own + 3 * WIDTH + lane)] * charges
-            smooth, smooth_slope = _series(r2 * to_t - 1, potential.series)
-            coulomb_energy = where(inside, coulomb_energy + qq * (coulomb + smooth), coulomb_energy)
-            force = where(inside, qq * (coulomb_force - (to_t + to_t) * smooth_slope), 0)
+            if close:
+                energy, force = _singular_in_core(potential.core2, potential.slope, r2, inverse)
+            else:
+                energy, force = _singular(potential.slope, r2, inverse)
+            smooth, slope = series_and_slope(smaller(r2, potential.cutoff2) * to_t - 1, potential.series)
+            qq = if_below(r2, potential.cutoff2, charge * _two(charges, SIZE * a, SIZE * b, 0))
+            coulomb_energy = _added(coulomb_energy, qq * (energy + smooth))
+            force = qq * (force - (to_t + to_t) * slope)
         if use_lj:
-            inside = below(r2, potential.lj_cutoff2) & allowed
-            lj_energy = where(inside, lj_energy + lj, lj_energy)
-            force = where(inside, force + lj_force, force)
-        force *= weight
-        fx, fy, fz = fx + force * dx, fy + force * dy, fz + force * dz
-        row = 3 * WIDTH * lane
-        store(scratch, row, load(scratch, row) + force * dx)
-        store(scratch, row + WIDTH, load(scratch, row + WIDTH) + force * dy)
-        store(scratch, row + 2 * WIDTH, load(scratch, row + 2 * WIDTH) + force * dz)
-    return cored, fx, fy, fz, lj_energy, coulomb_energy
+            table = tables, offset + stride * a, offset + stride * b
+            if close:
+                energy, push = _lj_in_core(potential.core2, potential, r2, inverse, table)
+            else:
+                energy, push = _lj(potential, r2, inverse, table)
+            energy, push = _switched(potential.switch, energy, push, r2, inverse)
+            lj_energy, force = _added(lj_energy, energy), force + push
+        force = _weighted(potential.weighted, weight, force)
+        fx = _exchange(forces, RECORD * a, RECORD * b, 0, fx, force * dx)
+        fy = _exchange(forces, RECORD * a, RECORD * b, 1, fy, force * dy)
+        fz = _exchange(forces, RECORD * a, RECORD * b, 2, fz, force * dz)
+    return fx, fy, fz, lj_energy, coulomb_energy
 
 
-@kernel
+@inlined
+def _reached(rows: Rows, block: int, lane: int, depth: float) -> int:
+    """How many entries of a row lay within `depth` shells, made even."""
+    count = rows.ends[np.uint64(block), np.uint64(min(depth + 1, SHELLS - 2)), np.uint64(lane)]
+    return count + (count & 1)
+
+
+@kernel(_nrt=False)
 def cluster_forces(
     thread: int,
     threads: int,
-    atoms: Any,
-    bounds: Floats,
-    tables: Any,
-    rows: Ints,
-    cores2: Any,
-    with_lj: Ints,
-    starts: Ints,
-    pairs: Any,
-    masks: Any,
-    shifts: Floats,
-    crossing: Any,
+    rows: Rows,
+    atoms: Atoms,
+    stride: int,
+    moves: Floats,
+    largest_move: float,
+    per_nm: float,
     scale: float,
     potential: Potential,
     forces: Any,
-    scratch: Any,
-) -> tuple[float, float, float]:
-    """One thread's share: the direct energy, and the unscaled Lennard-Jones and Coulomb energies of crossing images.
+) -> tuple[float, float, float, int]:
+    """One thread's share: the direct energy, the unscaled Lennard-Jones and Coulomb energies across the plane, and the
+    number of entries read.
 
-    Forces through a crossing image are multiplied by `scale`. For each atom, `rows` is its type's offset in a cluster's
-    tables and `cores2` its largest squared core radius; `with_lj` is each cluster's mask of atoms with Lennard-Jones.
+    Forces across the plane are multiplied by `scale`. `per_nm` is the number of shells in what is now one nanometre.
     """
     direct = cross_lj = cross_coulomb = 0.0
-    stride, zero = len(tables) // len(bounds), spread(0)
-    data = atoms, tables, rows, cores2, masks, potential, scratch
-    for k in range(len(forces) // WIDTH):
-        store(forces, k * WIDTH, 0)
-    for cluster in range(len(bounds)):
-        if cluster // _CHUNK % threads != thread:
+    work, zero, blocks, points = 0, spread_half(0), rows.blocks, rows.points
+    cutoff, lj_cutoff = potential.cutoff2**0.5, potential.lj_cutoff2**0.5
+    data = points, rows.homes, rows.entries, atoms.charges, atoms.tables, stride, potential, forces
+    for k in range(len(forces) // SIZE):
+        store(forces, k * SIZE, zero)
+    for block in range(len(blocks)):
+        if block // CHUNK % threads != thread:
             continue
-        own = 4 * WIDTH * cluster
-        for k in range(3 * WIDTH):
-            store(scratch, k * WIDTH, 0)
-        real, charges = below(load(atoms, own), _FAR / 2), load(atoms, own + 3 * WIDTH)
-        charged, dispersive = (below(charges, 0) | below(0, charges)) & real, with_lj[cluster] & real
-        sum_direct = sum_lj = sum_coulomb = zero
-        for k in range(starts[cluster], starts[cluster + 1]):
-            other, image, mask_row = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1]), np.uint64(pairs[k, 2])
-            ox = spread(bounds[other, 0] + shifts[image, 0] - bounds[cluster, 0])
-            oy = spread(bounds[other, 1] + shifts[image, 1] - bounds[cluster, 1])
-            oz = spread(bounds[other, 2] + shifts[image, 2] - bounds[cluster, 2])
-            dx, dy, dz = load(atoms, own) - ox, load(atoms, own + WIDTH) - oy, load(atoms, own + 2 * WIDTH) - oz
-            dx = larger(larger(dx, 0 - dx) - bounds[other, 3], 0)
-            dy = larger(larger(dy, 0 - dy) - bounds[other, 4], 0)
-            dz = larger(larger(dz, 0 - dz) - bounds[other, 5], 0)
-            r2 = dx * dx + dy * dy + dz * dz
-            near, near_lj = below(r2, potential.cutoff2) & charged, below(r2, potential.lj_cutoff2) & dispersive
-            if near | near_lj == 0:
+        cluster, crossing = blocks[block, 0], blocks[block, 1]
+        lj = coulomb = zero
+        for lane in range(min(SIZE, len(rows.order) - SIZE * cluster)):
+            slot, at = np.uint64(SIZE * cluster + lane), RECORD * cluster + lane
+            charge, offset = atoms.charges[slot], atoms.offsets[slot]
+            slack = moves[np.uint64(rows.order[slot])] + largest_move
+            near = _reached(rows, block, lane, (cutoff + slack) * per_nm) if charge != 0 else 0
+            near_lj = _reached(rows, block, lane, (lj_cutoff + slack) * per_nm) if offset >= 0 else 0
+            if near + near_lj == 0:
                 continue
-            base, table = 4 * WIDTH * np.int64(other), stride * np.int64(other)
-            x, y, z = load(atoms, base) + ox, load(atoms, base + WIDTH) + oy, load(atoms, base + 2 * WIDTH) + oz
-            weight = spread(scale if crossing[image] else 1.0)
-            pair = cluster, x, y, z, load(atoms, base + 3 * WIDTH), table, mask_row, weight
-            sums = _meet(near & ~near_lj, True, False, False, (0, zero, zero, zero, zero, zero), pair, data)
-            sums = _meet(near & near_lj, True, True, False, sums, pair, data)
-            sums = _meet(~near & near_lj, False, True, False, sums, pair, data)
-            _, fx, fy, fz, lj_energy, coulomb_energy = _meet(sums[0], True, True, True, sums, pair, data)
-            base = 3 * WIDTH * np.int64(other)
-            store(forces, base, load(forces, base) - fx)
-            store(forces, base + WIDTH, load(forces, base + WIDTH) - fy)
-            store(forces, base + 2 * WIDTH, load(forces, base + 2 * WIDTH) - fz)
-            if crossing[image]:
-                sum_lj, sum_coulomb = sum_lj + lj_energy, sum_coulomb + coulomb_energy
+            core = atoms.cores[slot]
+            close = _reached(rows, block, lane, (core + slack) * per_nm if core else -1.0)
+            both, first = max(close, min(near, near_lj)), row_start(blocks, block, lane)
+            x, y, z = points[np.uint64(at)], points[np.uint64(at + SIZE)], points[np.uint64(at + 2 * SIZE)]
+            atom = x, y, z, charge, offset, np.float32(scale if crossing else 1.0)
+            sums = zero, zero, zero, lj, coulomb
+            if offset >= 0:
+                sums = _meet(first, first + close, True, True, True, sums, atom, data)
+                sums = _meet(first + close, first + both, False, True, True, sums, atom, data)
+                sums = _meet(first + both, first + near_lj, False, False, True, sums, atom, data)
             else:
-                sum_direct += lj_energy + coulomb_energy
-        direct, cross_lj = direct + total(sum_direct), cross_lj + total(sum_lj)
-        cross_coulomb += total(sum_coulomb)
-        for lane in range(WIDTH):
-            for k in range(3):
-                forces[np.uint64((3 * cluster + k) * WIDTH + lane)] += total(load(scratch, (3 * lane + k) * WIDTH))
-    return direct, cross_lj, cross_coulomb
-
-
-@kernel
-def excluded_forces(
-    positions: Floats,
-    box: Floats,
-    pairs: Ints,
-    terms: Floats,
-    potential: Potential,
-    order: Ints,
-    clustered: Any,
-    out: Floats,
-) -> float:
-    """Put the clusters' forces into `out` in the atoms' order, add those of excluded pairs, and return their energy.
-
-    An excluded pair keeps Wolf's term less 1/r, and has its own unscreened terms. A row of `terms` is the product of
-    the atoms' charges, then the pair's own charge product, C12 and C6. `box` is reduced, or zero when there is none.
-    """
-    for slot in range(len(order)):
-        for k in range(3):
-            out[np.uint64(order[slot]), k] = clustered[np.uint64((3 * (slot // WIDTH) + k) * WIDTH + slot % WIDTH)]
-    energy = 0.0
-    for pair in range(len(pairs)):
-        i, j = np.uint64(pairs[pair, 0]), np.uint64(pairs[pair, 1])
-        dx, dy, dz = (
-            positions[i, 0] - positions[j, 0],
-            positions[i, 1] - positions[j, 1],
-            positions[i, 2] - positions[j, 2],
-        )
-        r2 = dx * dx + dy * dy + dz * dz
-        if r2 >= potential.cutoff2 and box[0, 0] > 0:
-            n = np.rint(dz / box[2, 2])
-            dx, dy, dz = dx - n * box[2, 0], dy - n * box[2, 1], dz - n * box[2, 2]
-            n = np.rint(dy / box[1, 1])
-            dx, dy = dx - n * box[1, 0], dy - n * box[1, 1]
-            dx -= np.rint(dx / box[0, 0]) * box[0, 0]
-            r2 = dx * dx + dy * dy + dz * dz
-        inverse = 1 / r2**0.5 if r2 > 0 else 0.0
-        qq, own_qq, force = terms[pair, 0], terms[pair, 1], 0.0
-        if r2 < potential.cutoff2:
-            smooth, smooth_slope = _series(2 * r2 / potential.cutoff2 - 1, potential.series)
-            energy += qq * (smooth + potential.slope * r2 * inverse)
-            force = -qq * (4 * smooth_slope / potential.cutoff2 + potential.slope * inverse)
+                sums = _meet(first, first + close, True, True, False, sums, atom, data)
+            fx, fy, fz, lj, coulomb = _meet(first + both, first + near, False, True, False, sums, atom, data)
+            forces[np.uint64(at)] += total(fx)
+            forces[np.uint64(at + SIZE)] += total(fy)
+            forces[np.uint64(at + 2 * SIZE)] += total(fz)
+            work += max(near, near_lj)
+        if crossing:
+            cross_lj, cross_coulomb = cross_lj + total(lj), cross_coulomb + total(coulomb)
         else:
-            own_qq -= qq
-        inverse2 = inverse * inverse
-        sixth = inverse2 * inverse2 * inverse2
-        repulsion, attraction = terms[pair, 2] * sixth * sixth, terms[pair, 3] * sixth
-        energy += own_qq * inverse + repulsion - attraction
-        force += (own_qq * inverse + 12 * repulsion - 6 * attraction) * inverse2
-        out[i, 0], out[i, 1], out[i, 2] = out[i, 0] + force * dx, out[i, 1] + force * dy, out[i, 2] + force * dz
-        out[j, 0], out[j, 1], out[j, 2] = out[j, 0] - force * dx, out[j, 1] - force * dy, out[j, 2] - force * dz
-    return energy
+            direct += np.float64(total(lj)) + np.float64(total(coulomb))
+    return direct, cross_lj, cross_coulomb, work

@@ -1,201 +1,224 @@
-"""A Verlet list of pairs of atom clusters, for boxes of any shape or none.
+"""Each atom's neighbouring clusters of eight atoms, nearest first, for boxes of any shape or none.
 
-A k-d tree splits the atoms into compact clusters of sixteen, and the same tree finds each cluster's neighbours. Every
-pair of clusters names its periodic image, so the force loop needs no minimum-image arithmetic, and knows which pairs
-meet through which face of the box.
+A step reads an atom's row only as far as the atoms' moves since the list was made demand, so the skin costs little
+until it is needed. A cluster in a periodic image is a copy with coordinates of its own: the force loop needs no
+minimum-image arithmetic, and knows which pairs meet through which face of the box.
 """
 
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from openmm_kb.core.units import Floats, Ints
-from openmm_kb.kernels.compile import kernel
-from openmm_kb.kernels.simd import WIDTH
+from openmm_kb.kernels.cluster_tree import SIZE, search, split, tree_nodes
+from openmm_kb.kernels.compile import inlined, kernel
+from openmm_kb.kernels.driving import summed
+from openmm_kb.kernels.moves import Moves
+from openmm_kb.kernels.simd import aligned_zeros, load_half, smaller, spread_half, sqrt, store
 
-ALL_LANES = (1 << WIDTH) - 1
-_NO_STRAIN = np.eye(3)
-
-
-def _tree(clusters: int) -> Ints:
-    """Nodes in depth-first order: first cluster, last cluster + 1, and the first node that is no descendant."""
-    nodes: list[tuple[int, int, int]] = []
-    pending = [(0, clusters)]
-    while pending:
-        low, high = pending.pop()
-        nodes.append((low, high, len(nodes) + 2 * (high - low) - 1))
-        if high - low > 1:
-            pending += [((low + high) // 2, high), (low, (low + high) // 2)]
-    return np.array(nodes, dtype=np.int64)
+FAR = 1e9  # nm; where the unused lanes lie
+SHELLS = 64  # shell 0 has the clusters with an excluded atom, and the last those beyond the list's reach
+RECORD = 3 * SIZE  # a cluster's x, y and z, or its forces
+CHUNK = 4  # blocks that a thread takes in a row
+_EACH_ONCE = sum((2 << n) - 1 << SIZE * n for n in range(SIZE)) - (1 << 64)  # in byte n, the lanes up to n
+SKIN = 0.26  # nm
+_BUILD_COST = 6.0  # of making a list, for each pair of clusters in it, in units of one atom's meeting with a cluster
 
 
-@kernel
-def _split(points: Floats, order: Ints, nodes: Ints, bounds: Floats) -> None:
-    """Reorder `order` so that every node holds a compact set of atoms, and record each node's bounding box."""
-    for node in range(len(nodes)):
-        left, right = nodes[node, 0] * WIDTH, min(nodes[node, 1] * WIDTH, len(order)) - 1
-        axis, longest = 0, -1.0
-        for k in range(3):
-            low = high = points[order[left], k]
-            for slot in range(left + 1, right + 1):
-                value = points[order[slot], k]
-                low, high = value if value < low else low, value if value > high else high
-            bounds[node, k], bounds[node, 3 + k] = (low + high) / 2, (high - low) / 2
-            if high - low > longest:
-                axis, longest = k, high - low
-        middle = (nodes[node, 0] + nodes[node, 1]) // 2 * WIDTH
-        while left < middle <= right:  # quickselect
-            pivot = points[order[middle], axis]
-            i, j = left, right
-            while i <= j:
-                while points[order[i], axis] < pivot:
-                    i += 1
-                while points[order[j], axis] > pivot:
-                    j -= 1
-                if i <= j:
-                    order[i], order[j] = order[j], order[i]
-                    i, j = i + 1, j - 1
-            if j < middle:
-                left = i
-            if middle < i:
-                right = j
+class Plane(NamedTuple):
+    """A cut through the box face normal to `axis`, and where each atom belongs along it, in box lengths."""
+
+    axis: int
+    heights: Floats
+
+    def moves(self, positions: Floats, box: Floats) -> Floats:
+        """Each atom's displacement from its height, in box lengths, less the drift of the whole."""
+        moves = positions @ np.linalg.inv(box)[:, self.axis] - self.heights
+        angles = (2 * np.pi * (moves - np.rint(moves))).astype(np.float32)
+        return moves - float(np.arctan2(np.sin(angles).sum(), np.cos(angles).sum())) / (2 * np.pi)
 
 
-@kernel
-def _search(nodes: Ints, bounds: Floats, shifts: Floats, reach: float, starts: Ints, pairs: Any) -> int:
-    """Fill `pairs` with (other cluster, image) as far as it has room, and return the number of pairs."""
-    found = 0
-    for leaf in range(len(nodes)):
-        cluster = nodes[leaf, 0]
-        if nodes[leaf, 1] - cluster > 1:
-            continue
-        starts[cluster] = found
-        for image in range(len(shifts)):
-            node = 0
-            while node < len(nodes):
-                gap2 = 0.0
-                for k in range(3):
-                    gap = abs(bounds[node, k] + shifts[image, k] - bounds[leaf, k])
-                    gap -= bounds[node, 3 + k] + bounds[leaf, 3 + k]
-                    gap2 += gap * gap if gap > 0 else 0.0
-                if gap2 > reach * reach or nodes[node, 1] <= cluster:
-                    node = nodes[node, 2]
-                    continue
-                if nodes[node, 1] - nodes[node, 0] == 1:
-                    if found < len(pairs):
-                        pairs[found, 0], pairs[found, 1] = nodes[node, 0], image
-                    found += 1
-                node += 1
-    starts[len(starts) - 1] = found
-    return found
+class Rows(NamedTuple):
+    """The list's arrays. A slot is an atom's place in `order`; slots 8c to 8c + 7 are cluster c."""
+
+    order: Ints
+    points: Any  # each copy's coordinates; the last copy is empty
+    homes: Any  # each copy's cluster
+    blocks: Ints  # a cluster, whether its neighbours lie across the plane, and their range among all pairs of clusters
+    entries: Any  # for each block, eight rows of: a copy's number × 256 + the mask of its excluded lanes
+    ends: Any  # [block, shell, lane]: how many entries of the row lie in this shell or a nearer one
 
 
-@kernel
-def _exclude(
-    order: Ints, slots: Ints, partner_starts: Ints, partners: Ints, starts: Ints, pairs: Any, masks: Any, rows: Ints
+@inlined
+def row_start(blocks: Ints, block: int, lane: int) -> int:
+    """Each row has a spare entry, the empty copy, so that entries can be taken two at a time."""
+    return SIZE * (blocks[block, 2] + block) + lane * (blocks[block, 3] - blocks[block, 2] + 1)
+
+
+@kernel(_nrt=False)
+def _place(
+    positions: Floats, cells: Floats, box: Floats, origin: Floats, copies: Any, images: Floats, rows: Rows
 ) -> None:
-    """Give each pair of clusters its row of `masks`: for each atom of the first, the lanes of the second that count."""
-    used = 1  # row 0 excludes nothing
-    for cluster in range(len(starts) - 1):
-        own = rows[cluster] = used
-        used += 1
-        for lane in range(WIDTH):
-            masks[own, lane] = ALL_LANES & ~((2 << lane) - 1)
-        for slot in range(cluster * WIDTH, min((cluster + 1) * WIDTH, len(order))):
-            for k in range(partner_starts[order[slot]], partner_starts[order[slot] + 1]):
-                other = slots[partners[k]] // WIDTH
-                if other < cluster:
-                    continue
-                if rows[other] < own:
-                    rows[other] = used
-                    used += 1
-                    for lane in range(WIDTH):
-                        masks[rows[other], lane] = ALL_LANES
-                masks[rows[other], slot - cluster * WIDTH] &= ~(1 << (slots[partners[k]] - other * WIDTH))
-        for k in range(starts[cluster], starts[cluster + 1]):
-            pairs[k, 2] = rows[pairs[k, 0]] if rows[pairs[k, 0]] >= own else 0
+    order, points = rows.order, rows.points
+    for slot in range(len(order)):
+        i, at = np.uint64(order[slot]), np.uint64(slot // SIZE * RECORD + slot % SIZE)
+        for k in range(3):
+            shift = cells[slot, 0] * box[0, k] + cells[slot, 1] * box[1, k] + cells[slot, 2] * box[2, k]
+            points[at + np.uint64(SIZE * k)] = positions[i, k] - shift - origin[k]
+    for copy in range((len(order) + SIZE - 1) // SIZE, len(copies)):
+        home, image = copies[copy, 0], np.uint64(copies[copy, 1])
+        for k in range(3):
+            shift = images[image, 0] * box[0, k] + images[image, 1] * box[1, k] + images[image, 2] * box[2, k]
+            store(points, RECORD * copy + SIZE * k, load_half(points, RECORD * home + SIZE * k) + shift)
 
 
 @kernel
-def _largest_move(positions: Floats, before: Floats, strain: Floats) -> float:
-    """How far any atom is from where the strain and the common drift would have taken it."""
-    x = y = z = largest = 0.0
-    for final in range(2):
-        sum_x = sum_y = sum_z = 0.0
-        for i in range(len(positions)):
-            a, b, c = before[i, 0], before[i, 1], before[i, 2]
-            dx = positions[i, 0] - a * strain[0, 0] - b * strain[1, 0] - c * strain[2, 0] - x
-            dy = positions[i, 1] - a * strain[0, 1] - b * strain[1, 1] - c * strain[2, 1] - y
-            dz = positions[i, 2] - a * strain[0, 2] - b * strain[1, 2] - c * strain[2, 2] - z
-            sum_x, sum_y, sum_z = sum_x + dx, sum_y + dy, sum_z + dz
-            move = final * (dx * dx + dy * dy + dz * dz)
-            largest = move if move > largest else largest
-        x, y, z = sum_x / len(positions), sum_y / len(positions), sum_z / len(positions)
-    return largest**0.5
+def _fill(
+    thread: int, threads: int, rows: Rows, found: Any, slots: Ints, starts: Ints, partners: Ints, per_nm: float
+) -> tuple[int]:
+    """Sort one thread's share of the rows into shells, by each atom's distance from the nearest atom of the cluster."""
+    order, points, homes, blocks, entries, ends = rows
+    longest = (blocks[:, 3] - blocks[:, 2]).max()
+    excluded = np.zeros((len(order) + SIZE - 1) // SIZE, dtype=np.int64)  # for each cluster, a byte for each lane
+    depths, shells = np.empty(SIZE, dtype=np.float32), np.empty(SIZE * longest, dtype=np.uint32)
+    masks, places = np.empty(longest, dtype=np.int64), np.empty(SHELLS * SIZE, dtype=np.uint32)
+    for block in range(len(blocks)):
+        if block // CHUNK % threads != thread:
+            continue
+        cluster, first, size = blocks[block, 0], blocks[block, 2], blocks[block, 3] - blocks[block, 2]
+        own = range(cluster * SIZE, min((cluster + 1) * SIZE, len(order)))
+        for slot in own:
+            for k in range(starts[order[slot]], starts[order[slot] + 1]):
+                excluded[slots[partners[k]] // SIZE] |= 1 << (slot % SIZE * SIZE + slots[partners[k]] % SIZE)
+        at = RECORD * cluster
+        x, y, z = load_half(points, at), load_half(points, at + SIZE), load_half(points, at + 2 * SIZE)
+        places[:] = 0
+        for k in range(size):
+            copy = np.uint64(found[np.uint64(first + k)])
+            nearest = spread_half(FAR)
+            for lane in range(SIZE):
+                j = np.uint64(RECORD) * copy + np.uint64(lane)
+                dx, dy, dz = x - points[j], y - points[j + np.uint64(SIZE)], z - points[j + np.uint64(2 * SIZE)]
+                nearest = smaller(nearest, dx * dx + dy * dy + dz * dz)
+            store(depths, 0, smaller(sqrt(nearest) * per_nm + 1, SHELLS - 1))
+            mask = excluded[np.uint64(homes[copy])]
+            if copy == cluster:
+                mask |= _EACH_ONCE
+            masks[k] = mask
+            if mask:
+                for lane in range(SIZE):
+                    if mask >> (SIZE * lane) & 255 and depths[lane] < SHELLS - 1:
+                        depths[lane] = 0
+            for lane in range(SIZE):
+                shells[np.uint64(SIZE * k + lane)] = shell = np.uint32(np.int32(depths[lane]) * SIZE + lane)
+                places[shell] += 1
+        for lane in range(SIZE):
+            start, reached = row_start(blocks, block, lane) - row_start(blocks, block, 0), 0
+            for shell in range(SHELLS):
+                count = places[np.uint64(shell * SIZE + lane)]
+                places[np.uint64(shell * SIZE + lane)] = start + reached
+                reached += count
+                ends[block, shell, lane] = reached
+            entries[row_start(blocks, block, lane) + size] = (len(homes) - 1) << SIZE
+        base = np.uint64(row_start(blocks, block, 0))
+        for k in range(size):
+            entry, mask = found[np.uint64(first + k)] << SIZE, masks[k]
+            for lane in range(SIZE):
+                shell = shells[np.uint64(SIZE * k + lane)]
+                entries[base + places[shell]] = entry | mask >> (SIZE * lane) & 255
+                places[shell] += 1
+        for slot in own:
+            for k in range(starts[order[slot]], starts[order[slot] + 1]):
+                excluded[slots[partners[k]] // SIZE] = 0
+    return (0,)
 
 
-def still_covers(
-    points: Floats, box: Floats | None, before: Floats, box_before: Floats | None, skin: float, cutoff: float
-) -> bool:
-    """Whether a list of the pairs that were within cutoff + skin `before` still holds every pair within the cutoff.
-
-    The box's strain shortens an unlisted pair's distance by no more than its smallest singular value, and each point's
-    own movement takes off the rest.
-    """
-    strain, shrink = _NO_STRAIN, 1.0
-    if box is not None and box_before is not None and box.tobytes() != box_before.tobytes():
-        strain = np.asarray(np.linalg.solve(box_before, box), dtype=np.float64)
-        shrink = float(np.linalg.svd(strain, compute_uv=False)[-1])
-    return bool(2 * _largest_move(points, before, strain) < shrink * (cutoff + skin) - cutoff)
+def _half_of_images(points: Floats, box: Floats, reach: float) -> Floats:
+    """No shift, and then one of each two opposite shifts that could bring two of the points within `reach`."""
+    inverse = np.linalg.inv(box)
+    extent = np.ptp(np.ascontiguousarray((points @ inverse).T), axis=1)
+    spans = (extent + reach * np.linalg.norm(inverse, axis=0)).astype(int)
+    images = np.array(list(itertools.product(*(range(-n, n + 1) for n in spans))), dtype=np.float64)
+    return images[len(images) // 2 :]
 
 
 class ClusterList:
-    """Every pair of atoms within `cutoff`, among others up to `skin` further apart."""
+    """Every pair of atoms within `cutoff`, among others up to `skin` further apart. Several forces may share one."""
 
-    def __init__(self, atoms: int, exclusions: Ints, cutoff: float, skin: float) -> None:
-        self.cutoff, self.skin = cutoff, skin
-        self.clusters = -(-atoms // WIDTH)
+    def __init__(
+        self, atoms: int, exclusions: Ints, cutoff: float, plane: Plane | None = None, skin: float = SKIN
+    ) -> None:
+        self.cutoff, self.skin, self._plane = cutoff, skin, plane
+        self.per_nm = (SHELLS - 2) / (cutoff + skin)  # shells
+        self.clusters = -(-atoms // SIZE)
         self.builds = 0
-        self.starts = np.zeros(self.clusters + 1, dtype=np.int64)
-        self.pairs = np.zeros((0, 3), dtype=np.int32)  # other cluster, image, row of masks
-        self.masks = np.empty((1 + self.clusters + len(exclusions), WIDTH), dtype=np.uint16)
-        self.masks[0] = ALL_LANES
         both = np.concatenate([exclusions, exclusions[:, ::-1]])
         self._partners = np.ascontiguousarray(both[np.argsort(both[:, 0], kind="stable"), 1])
-        self._partner_starts = np.concatenate([[0], np.cumsum(np.bincount(both[:, 0], minlength=atoms))])
-        self._nodes = _tree(self.clusters)
-        self._positions: Floats | None = None
-        self._box: Floats | None = None
+        self._starts = np.concatenate([[0], np.cumsum(np.bincount(both[:, 0], minlength=atoms))])
+        self._nodes = tree_nodes(self.clusters)
+        self._found, self._entries = np.zeros(0, dtype=np.int32), np.zeros(0, dtype=np.uint32)
+        self._uses, self._spent, self._usable = 0, 0.0, False
 
-    def covers(self, positions: Floats, box: Floats | None) -> bool:
-        """Whether the list still holds every pair within the cutoff."""
-        before = self._positions
-        return before is not None and still_covers(positions, box, before, self._box, self.skin, self.cutoff)
-
-    def build(self, positions: Floats, box: Floats | None, cells: Floats) -> None:
-        """List the pairs of `positions - cells @ box`, where the whole numbers `cells` bring the atoms together."""
-        self._positions = None
-        reach = self.cutoff + self.skin
-        if box is None:
-            points, self.images = positions, np.zeros((1, 3))
+    def update(self, positions: Floats, box: Floats | None, threads: int = 1) -> None:
+        """Make `rows` and `moves` those of this frame, with a new list if the old one lacks a pair or has grown dear."""
+        if self._usable and self.moves.covered(positions, box, self.cutoff, self.skin):
+            self._place(positions, box)
         else:
-            points, inverse = positions - cells @ box, np.linalg.inv(box)
-            extent = np.ptp(np.ascontiguousarray((points @ inverse).T), axis=1)
-            spans = (extent + reach * np.linalg.norm(inverse, axis=0)).astype(int)
-            self.images = np.array(list(itertools.product(*(range(-n, n + 1) for n in spans))), dtype=np.float64)
-        self.order = np.arange(len(points))
-        bounds = np.empty((len(self._nodes), 6))
-        _split(points, self.order, self._nodes, bounds)
-        shifts = self.images if box is None else self.images @ box
-        while (found := _search(self._nodes, bounds, shifts, reach, self.starts, self.pairs)) > len(self.pairs):
-            self.pairs = np.empty((found + found // 8, 3), dtype=np.int32)
-        self.slots = np.empty_like(self.order)
-        self.slots[self.order] = np.arange(len(points))
-        rows = np.zeros(self.clusters, dtype=np.int64)
-        _exclude(
-            self.order, self.slots, self._partner_starts, self._partners, self.starts, self.pairs, self.masks, rows
-        )
-        self.cells = cells
-        self._positions, self._box = positions.copy(), None if box is None else box.copy()
+            self._build(positions, box, threads)
+
+    def note_work(self, entries: int) -> None:
+        """A list is given up once a step with it costs more than the mean of its steps, its making included."""
+        self._uses += 1
+        self._spent += entries
+        self._usable = entries * self._uses <= self._spent
+
+    def _place(self, positions: Floats, box: Floats | None) -> None:
+        origin = self.moves.drift + (self._centre if box is None else self._centre @ box)
+        vectors = np.zeros((3, 3)) if box is None else box
+        _place(positions, self._cells, vectors, origin, self._copies, self._images, self.rows)
+
+    def _gathered(self, positions: Floats, box: Floats | None) -> tuple[Floats, Floats]:
+        """Whole numbers of box vectors that bring the atoms together, and the positions less those."""
+        if box is None:
+            self._centre = np.median(positions, axis=0)
+            return np.zeros_like(positions), positions
+        fractions = positions @ np.linalg.inv(box)
+        cells = np.floor(fractions)
+        if self._plane is not None:
+            cells[:, self._plane.axis] = np.rint(self._plane.moves(positions, box))
+        self._centre = (fractions - cells).mean(axis=0)
+        return cells, positions - cells @ box
+
+    def _build(self, positions: Floats, box: Floats | None, threads: int) -> None:
+        self._usable, reach = False, self.cutoff + self.skin
+        cells, points = self._gathered(positions, box)
+        self._images = np.zeros((1, 3)) if box is None else _half_of_images(points, box, reach)
+        shifts = self._images if box is None else self._images @ box
+        crossing = np.zeros(len(shifts), dtype=bool) if self._plane is None else self._images[:, self._plane.axis] != 0
+
+        order, bounds = np.arange(len(points)), np.empty((len(self._nodes), 6))
+        split(points, order, self._nodes, bounds)
+        blocks = np.empty((2 * self.clusters, 4), dtype=np.int64)
+        copies = np.empty((len(shifts) * self.clusters, 2), dtype=np.int32)
+        while True:
+            used, copied, pairs = search(self._nodes, bounds, shifts, crossing, reach, blocks, copies, self._found)
+            if pairs <= len(self._found):
+                break
+            self._found = np.empty(pairs + pairs // 8, dtype=np.int32)
+        if len(self._entries) < SIZE * (pairs + used):
+            self._entries = np.empty(SIZE * (len(self._found) + len(blocks)), dtype=np.uint32)
+
+        coordinates = aligned_zeros(RECORD * (copied + 1))
+        coordinates[RECORD * (self.clusters - 1) :] = FAR
+        homes = np.append(copies[:copied, 0], 0).astype(np.uint32)
+        ends = np.empty((used, SHELLS, SIZE), dtype=np.int32)
+        self.rows = Rows(order, coordinates, homes, blocks[:used], self._entries, ends)
+        self.moves, self._cells, self._copies = Moves(positions, box), cells[order], copies[:copied]
+        self._place(positions, box)
+        slots = np.empty_like(order)
+        slots[order] = np.arange(len(order))
+        arguments = self.rows, self._found, slots, self._starts, self._partners, self.per_nm
+        summed(lambda thread: _fill(thread, threads, *arguments), threads)
+        self._uses, self._spent, self._usable = 0, _BUILD_COST * pairs, True
         self.builds += 1

@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
+
+inlined = register_jitable(forceinline=True, error_model="numpy", fastmath=True, _nrt=False)  # it allocates nothing
 
 
 def kernel(function: Callable[..., Any] | None = None, **options: Any) -> Any:

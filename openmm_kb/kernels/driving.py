@@ -52,3 +52,8 @@ def summed(share: Callable[[int], tuple[Any, ...]], threads: int) -> tuple[Any, 
     finally:
         results = [other.result() for other in others]
     return tuple(sum(parts, start) for start, *parts in zip(own, *results, strict=True))
+
+
+def part_of(rows: Any, thread: int, threads: int) -> Any:
+    """One thread's share of an array's rows."""
+    return rows if threads == 1 else rows[len(rows) * thread // threads : len(rows) * (thread + 1) // threads]

@@ -9,10 +9,10 @@ from openmm_kb.core.errors import KBWarning
 from openmm_kb.core.molecules import Molecules
 from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.units import COULOMB, Floats, Ints
-from openmm_kb.kernels.cluster_list import still_covers
 from openmm_kb.kernels.driving import check_configuration, summed, useful_threads
 from openmm_kb.kernels.molecule_forces import BLOCK, GATHERED, inner_forces, molecule_forces, place
 from openmm_kb.kernels.molecule_pairs import molecule_kinds
+from openmm_kb.kernels.moves import Moves
 from openmm_kb.kernels.point_pairs import point_pairs
 from openmm_kb.kernels.simd import WIDTH, aligned_zeros
 
@@ -67,7 +67,7 @@ class MolecularForce:
         self._largest = int(sizes.max())
         self._centres, self._offsets = np.empty((len(sizes), 3)), aligned_zeros(self._blocks[-1])
         self._buffers: list[tuple[np.ndarray, ...]] = []
-        self._listed: tuple[Floats, Floats | None, float] | None = None  # the centres, the box and the skin
+        self._listed: Moves | None = None  # the centres, the box and the skin
         self.builds = 0
 
     def _rebuild(self, box: Floats | None) -> None:
@@ -76,7 +76,7 @@ class MolecularForce:
         pairs, _ = point_pairs(self._centres, box, self.cutoff + skin)
         keys = np.sort(pairs[:, 0] << 32 | pairs[:, 1])
         self._first, self._neighbours = np.searchsorted(keys, np.arange(size + 1) << 32), keys & 0xFFFFFFFF
-        self._listed = self._centres.copy(), None if box is None else box.copy(), skin
+        self._listed, self._skin = Moves(self._centres, box), skin
         self.builds += 1
 
     def _warn_of_contacts(self) -> None:
@@ -102,7 +102,7 @@ class MolecularForce:
         place(whole, self._atoms, self._starts, self._blocks, self._weights, self._centres, self._offsets)
         if not self.builds:
             self._warn_of_contacts()
-        if self._listed is None or not still_covers(self._centres, box, *self._listed, self.cutoff):
+        if self._listed is None or not self._listed.covered(self._centres, box, self.cutoff, self._skin):
             self._rebuild(box)
         vectors = np.zeros((3, 3)) if box is None else box
         threads = useful_threads(threads, len(positions))

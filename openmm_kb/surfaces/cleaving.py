@@ -19,7 +19,7 @@ from openmm_kb.forces.hamiltonian import Hamiltonian, read_hamiltonian
 from openmm_kb.forces.mixing import Mixing, cleaving_rule
 from openmm_kb.forces.soft_core import SoftCore
 from openmm_kb.forces.wolf_system import DEFAULT_CORE, longest_cutoff, rebuilt
-from openmm_kb.kernels.pair_force import Plane
+from openmm_kb.kernels.cluster_list import Plane
 from openmm_kb.surfaces.agreement import ForceAgreement, compare_with_ewald
 from openmm_kb.surfaces.cleaving_checks import check_forces, check_pairs, checked_box
 

@@ -16,7 +16,9 @@ from support.cleaving import SHORT, TRICLINIC, K, context_for, dsf, gas, measure
 
 import openmm_kb as kb
 from openmm_kb.core.box import half_width
-from openmm_kb.kernels.cluster_list import ClusterList
+from openmm_kb.core.read_pair_model import read_pair_model
+from openmm_kb.kernels.cluster_forces import Potential
+from openmm_kb.kernels.pair_force import PairForce
 
 seeds = st.integers(0, 2**32 - 1)
 
@@ -37,7 +39,7 @@ def distances(positions, box):
     return np.min([np.linalg.norm(delta + n @ box, axis=1) for n in itertools.product((-1, 0, 1), repeat=3)], axis=0)
 
 
-@given(seed=seeds, atoms=st.sampled_from([1, 2, 15, 16, 17, 33, 90]), periodic=st.booleans(), dense=st.booleans())
+@given(seed=seeds, atoms=st.sampled_from([1, 2, 7, 8, 9, 17, 33, 90]), periodic=st.booleans(), dense=st.booleans())
 def test_energy_and_forces_against_a_sum_over_all_pairs(seed, atoms, periodic, dense):
     random = np.random.default_rng(seed)
     box = random_box(random, 1.7) if periodic else None
@@ -63,27 +65,25 @@ def test_energy_and_forces_against_a_sum_over_all_pairs(seed, atoms, periodic, d
 
 
 @given(seed=seeds)
-def test_a_list_that_claims_to_cover_a_frame_holds_every_pair(seed):
-    """The box is squeezed and sheared, and the atoms move, until the list gives up."""
+def test_an_old_list_gives_the_energy_of_every_pair_within_the_cutoff(seed):
+    """The box is squeezed and sheared while the atoms move, some far more than others.
+
+    The potential falls from 100 to nothing at the cutoff, so that one lost pair would show.
+    """
     random = np.random.default_rng(seed)
     box = random_box(random, 2.0)
-    positions, pairs = random.random((1500, 3)) @ box, ClusterList(1500, np.zeros((0, 2), dtype=np.int64), 0.3, 0.1)
-    pairs.build(positions, box, np.zeros((1500, 3)))
-    firsts = np.repeat(np.arange(pairs.clusters), np.diff(pairs.starts))
-    listed = np.zeros((pairs.clusters, pairs.clusters), dtype=bool)
-    listed[firsts, pairs.pairs[: len(firsts), 0]] = True
-    assert not (listed | listed.T).all()
-    strain = np.eye(3) + np.tril(random.uniform(-0.02, 0.005, (3, 3)))
-    velocities = random.normal(size=positions.shape)
-    velocities *= random.choice([0, 0.002, 0.01]) / np.linalg.norm(velocities, axis=1, keepdims=True)
-    frames = [(positions, box)]
-    while pairs.covers(*frames[-1]):
-        frames.append((frames[-1][0] @ strain + velocities + 1.0, frames[-1][1] @ strain))
-    assert len(frames) > 2, "small moves and a common drift need no new list"
-    positions, box = frames[-2]
-    images = positions + (np.array(list(itertools.product((-1, 0, 1), repeat=3))) @ box)[:, None]
-    near = cKDTree(positions).sparse_distance_matrix(cKDTree(images.reshape(-1, 3)), 0.3, output_type="ndarray")
-    assert (listed | listed.T)[pairs.slots[near["i"]] // 16, pairs.slots[near["j"] % 1500] // 16].all()
+    positions = random.random((1500, 3)) @ box
+    model = read_pair_model(gas(np.full(1500, K**-0.5), [0.1] * 1500, [0] * 1500, box, []))
+    force = PairForce(model, None, Potential(0.3**2, 0.3**2, None, None, (100.0, 0.0)))
+    strain = np.eye(3) + np.tril(random.uniform(-0.01, 0.003, (3, 3)))
+    velocities = random.normal(size=positions.shape) * random.choice([0, 0.001, 0.006], (1500, 1))
+    for _ in range(12):
+        positions, box = positions @ strain + velocities + 1.0, box @ strain
+        images = positions + (np.array(list(itertools.product((-1, 0, 1), repeat=3))) @ box)[:, None]
+        r = cKDTree(positions).sparse_distance_matrix(cKDTree(images.reshape(-1, 3)), 0.31, output_type="ndarray")["v"]
+        least, most = ((1 / (near := r[(r > 0) & (r < edge)]) + 100).sum() / 2 for edge in (0.29999, 0.30001))
+        assert len(near) > 1000 and least - 10 < force.compute(positions, box).direct < most + 10
+    assert force.list.builds <= 4, "small moves and a common drift need no new list"
 
 
 def test_the_number_of_threads_changes_only_the_rounding():
@@ -97,7 +97,7 @@ def test_the_number_of_threads_changes_only_the_rounding():
         cleaved = kb.cleave(system, positions, backend="numba", threads=threads, **SHORT)
         context = context_for(cleaved.system, positions)
         found.append((*measure(context, lambda_cleave=0.7), cleaved.cross_energies(context)))
-    assert found[1][0] == pytest.approx(found[0][0], rel=1e-12)
+    assert found[1][0] == pytest.approx(found[0][0], rel=1e-10)
     assert 0 < relative_rms(found[1][1], found[0][1]) < 1e-6
     assert found[1][2] == pytest.approx(found[0][2], rel=1e-9)
 

@@ -1,0 +1,109 @@
+"""A k-d tree that splits atoms into compact clusters of eight, and finds each cluster's neighbours."""
+
+from typing import Any
+
+import numpy as np
+
+from openmm_kb.core.units import Bools, Floats, Ints
+from openmm_kb.kernels.compile import kernel
+from openmm_kb.kernels.simd import HALF
+
+SIZE = HALF
+
+
+def tree_nodes(clusters: int) -> Ints:
+    """Nodes in depth-first order: first cluster, last cluster + 1, and the first node that is no descendant."""
+    nodes: list[tuple[int, int, int]] = []
+    pending = [(0, clusters)]
+    while pending:
+        low, high = pending.pop()
+        nodes.append((low, high, len(nodes) + 2 * (high - low) - 1))
+        if high - low > 1:
+            pending += [((low + high) // 2, high), (low, (low + high) // 2)]
+    return np.array(nodes, dtype=np.int64)
+
+
+@kernel
+def split(points: Floats, order: Ints, nodes: Ints, bounds: Floats) -> None:
+    """Reorder `order` so that every node holds a compact set of atoms, and record each node's bounding box."""
+    for node in range(len(nodes)):
+        left, right = nodes[node, 0] * SIZE, min(nodes[node, 1] * SIZE, len(order)) - 1
+        axis, longest = 0, -1.0
+        for k in range(3):
+            low = high = points[order[left], k]
+            for slot in range(left + 1, right + 1):
+                value = points[order[slot], k]
+                low, high = value if value < low else low, value if value > high else high
+            bounds[node, k], bounds[node, 3 + k] = (low + high) / 2, (high - low) / 2
+            if high - low > longest:
+                axis, longest = k, high - low
+        middle = (nodes[node, 0] + nodes[node, 1]) // 2 * SIZE
+        while left < middle <= right:  # quickselect
+            pivot = points[order[middle], axis]
+            i, j = left, right
+            while i <= j:
+                while points[order[i], axis] < pivot:
+                    i += 1
+                while points[order[j], axis] > pivot:
+                    j -= 1
+                if i <= j:
+                    order[i], order[j] = order[j], order[i]
+                    i, j = i + 1, j - 1
+            if j < middle:
+                left = i
+            if middle < i:
+                right = j
+
+
+@kernel
+def search(
+    nodes: Ints, bounds: Floats, shifts: Floats, crossing: Bools, reach: float, blocks: Ints, copies: Any, found: Any
+) -> tuple[int, int, int]:
+    """List the clusters within `reach` of each cluster, each pair once, as far as `found` has room.
+
+    `shifts` are the periodic images, zero first and then one of each opposite two. A cluster in an image is a copy, and
+    gets a number and a row of `copies`, which holds the cluster and the image; the first copies are the clusters
+    themselves. A row of `blocks` holds a cluster, whether its neighbours' images are `crossing`, and their range in
+    `found`. Returns the numbers of blocks, of copies and of pairs.
+    """
+    clusters = nodes[0, 1]
+    numbers = np.full((len(shifts), clusters), -1, dtype=np.int32)
+    for cluster in range(clusters):
+        numbers[0, cluster] = copies[cluster, 0] = cluster
+        copies[cluster, 1] = 0
+    block, copy, pairs = 0, clusters, 0
+    for leaf in range(len(nodes)):
+        cluster = nodes[leaf, 0]
+        if nodes[leaf, 1] - cluster > 1:
+            continue
+        for across in range(2):
+            first = pairs
+            for image in range(len(shifts)):
+                if crossing[image] != across:
+                    continue
+                x, y, z = (
+                    bounds[leaf, 0] - shifts[image, 0],
+                    bounds[leaf, 1] - shifts[image, 1],
+                    bounds[leaf, 2] - shifts[image, 2],
+                )
+                lowest, node = np.uint64(0 if image else cluster), np.uint64(0)
+                while node < len(nodes):
+                    dx = max(0.0, abs(bounds[node, 0] - x) - bounds[node, 3] - bounds[leaf, 3])
+                    dy = max(0.0, abs(bounds[node, 1] - y) - bounds[node, 4] - bounds[leaf, 4])
+                    dz = max(0.0, abs(bounds[node, 2] - z) - bounds[node, 5] - bounds[leaf, 5])
+                    other, end = np.uint64(nodes[node, 0]), np.uint64(nodes[node, 1])
+                    if dx * dx + dy * dy + dz * dz > reach * reach or end <= lowest:
+                        node = np.uint64(nodes[node, 2])
+                        continue
+                    if end - other == 1:
+                        if numbers[image, other] < 0:
+                            numbers[image, other], copies[copy, 0], copies[copy, 1] = copy, other, image
+                            copy += 1
+                        if pairs < len(found):
+                            found[pairs] = numbers[image, other]
+                        pairs += 1
+                    node += np.uint64(1)
+            if pairs > first:
+                blocks[block, 0], blocks[block, 1], blocks[block, 2], blocks[block, 3] = cluster, across, first, pairs
+                block += 1
+    return block, copy, pairs

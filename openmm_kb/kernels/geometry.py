@@ -1,0 +1,43 @@
+"""Three-vectors as tuples of scalars, for compiled loops in double precision."""
+
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from openmm_kb.core.units import Floats
+from openmm_kb.kernels.compile import inlined
+
+Vector: TypeAlias = tuple[float, float, float]
+NO_BOX = np.zeros((3, 3))
+
+
+@inlined
+def separation(positions: Floats, i: Any, j: Any) -> Vector:
+    """From j to i."""
+    return positions[i, 0] - positions[j, 0], positions[i, 1] - positions[j, 1], positions[i, 2] - positions[j, 2]
+
+
+@inlined
+def nearest_image(dx: float, dy: float, dz: float, box: Floats) -> Vector:
+    """`box` is reduced, or zero when there is none."""
+    if box[0, 0] > 0 and 4 * (dx * dx + dy * dy + dz * dz) > min(box[0, 0], box[1, 1], box[2, 2]) ** 2:
+        n = np.rint(dz / box[2, 2])
+        dx, dy, dz = dx - n * box[2, 0], dy - n * box[2, 1], dz - n * box[2, 2]
+        n = np.rint(dy / box[1, 1])
+        dx, dy = dx - n * box[1, 0], dy - n * box[1, 1]
+        dx -= np.rint(dx / box[0, 0]) * box[0, 0]
+    return dx, dy, dz
+
+
+@inlined
+def push(forces: Floats, i: Any, x: float, y: float, z: float) -> None:
+    forces[i, 0] += x
+    forces[i, 1] += y
+    forces[i, 2] += z
+
+
+@inlined
+def push_apart(forces: Floats, i: Any, j: Any, x: float, y: float, z: float) -> None:
+    """Add a force on i, and its opposite on j."""
+    push(forces, i, x, y, z)
+    push(forces, j, -x, -y, -z)
