@@ -26,6 +26,7 @@ from .aggregation.structure.symmetry import symmetry_index as symmetry_index
 from .aggregation.structure.symmetry import symmetry_relation as symmetry_relation
 from .aggregation.structure.trajectory import trajectory_structure as trajectory_structure
 from .builders.build_liquid import build_liquid as build_liquid
+from .builders.export.save import save_parameters as save_parameters
 from .builders.liquid import Liquid as Liquid
 from .builders.templates import Molecule as Molecule
 from .builders.templates import load_molecule as load_molecule

@@ -1,0 +1,1 @@
+"""A molecule's parameters as files for OpenMM, Amber and GROMACS."""

@@ -1,0 +1,51 @@
+"""Amber's and GROMACS's files, which ParmEd writes."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from openmm_kb.builders.export.terms import plain_system
+from openmm_kb.builders.templates import Molecule
+from openmm_kb.core.errors import InputError
+from openmm_kb.core.units import Floats
+
+_MARGIN = 1.5  # nm around the molecule in the gro file's box
+
+
+def _parmed() -> Any:
+    try:
+        import parmed
+    except ImportError:
+        raise InputError(
+            "Amber and GROMACS files are written by ParmEd, which is not installed; run "
+            "`pip install 'openmm-kb[parmed]'`, which needs a C++ compiler"
+        ) from None
+    return parmed
+
+
+def _structure(molecule: Molecule, positions: Floats) -> Any:
+    structure = _parmed().openmm.load_topology(molecule.topology, plain_system(molecule), xyz=10 * positions)
+    structure.box = None
+    structure.title = molecule.name
+    return structure
+
+
+def write_amber(molecule: Molecule, positions: Floats, stem: Path) -> None:
+    structure = _parmed().amber.AmberParm.from_structure(_structure(molecule, positions))
+    structure.save(f"{stem}.prmtop", format="amber")
+    structure.save(f"{stem}.inpcrd", format="rst7")
+
+
+def write_gromacs(molecule: Molecule, positions: Floats, stem: Path) -> None:
+    """The atom types begin with the molecule's name, so that the files of several molecules can be joined."""
+    structure = _structure(molecule, positions - positions.min(axis=0) + _MARGIN)
+    structure.box = [10 * (np.ptp(positions, axis=0).max() + 2 * _MARGIN)] * 3 + [90.0] * 3
+    names = [f"{molecule.name}_{atom.type}" for atom in structure.atoms]
+    for atom, name in zip(structure.atoms, names, strict=True):
+        atom.type = atom.atom_type.name = name
+    top = Path(f"{stem}.top")
+    structure.save(str(top), format="gromacs")
+    structure.save(f"{stem}.gro", format="gro")
+    body = top.read_text().partition("[ defaults ]")  # ParmEd's heading has the user's name and command line
+    top.write_text(f"; {molecule.smiles or molecule.name}: {molecule.force_field}\n\n{body[1]}{body[2]}", "utf-8")
