@@ -93,6 +93,7 @@ class EndlessLiquid:
             if not len(positions) or len(positions) % size:
                 raise InputError(f"{len(positions)} atoms are no whole number of {self.molecules[0].name}, of {size}")
             counts = (len(positions) // size,)
+            find_molecules(self.molecules[0].system).checked(positions[:size], box)
         else:
             raise InputError("a liquid is the result of build_liquid, or (molecule, positions, box) of a pure one")
         sizes = np.array([molecule.system.getNumParticles() for molecule in self.molecules])

@@ -20,6 +20,7 @@ COMMANDS: list[str] = [
     "cluster",
     "decompose",
     "likelihood",
+    "parameters",
     "check",
 ]
 

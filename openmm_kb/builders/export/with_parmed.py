@@ -37,6 +37,19 @@ def write_amber(molecule: Molecule, positions: Floats, stem: Path) -> None:
     structure.save(f"{stem}.inpcrd", format="rst7")
 
 
+def _with_exact_lengths(text: str, structure: Any) -> str:
+    """ParmEd rounds bond lengths to 1e-5 nm, which moves a strained molecule's energy by 0.1 kJ/mol."""
+    lengths = {frozenset((bond.atom1.idx + 1, bond.atom2.idx + 1)): bond.type.req / 10 for bond in structure.bonds}
+    lines, section = text.splitlines(), ""
+    for k, line in enumerate(lines):
+        fields = line.split()
+        if line.startswith("["):
+            section = fields[1]
+        elif section == "bonds" and len(fields) == 5 and fields[0].isdigit():
+            lines[k] = line.replace(fields[3], f"{lengths[frozenset(map(int, fields[:2]))]:.9f}", 1)
+    return "\n".join([*lines, ""])
+
+
 def write_gromacs(molecule: Molecule, positions: Floats, stem: Path) -> None:
     """The atom types begin with the molecule's name, so that the files of several molecules can be joined."""
     structure = _structure(molecule, positions - positions.min(axis=0) + _MARGIN)
@@ -47,5 +60,6 @@ def write_gromacs(molecule: Molecule, positions: Floats, stem: Path) -> None:
     top = Path(f"{stem}.top")
     structure.save(str(top), format="gromacs")
     structure.save(f"{stem}.gro", format="gro")
-    body = top.read_text().partition("[ defaults ]")  # ParmEd's heading has the user's name and command line
-    top.write_text(f"; {molecule.smiles or molecule.name}: {molecule.force_field}\n\n{body[1]}{body[2]}", "utf-8")
+    text = top.read_text()
+    body = _with_exact_lengths(text[text.index("[ defaults ]") :], structure)  # its heading has the user's name
+    top.write_text(f"; {molecule.smiles or molecule.name}: {molecule.force_field}\n\n{body}", "utf-8")
