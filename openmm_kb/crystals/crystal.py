@@ -47,7 +47,15 @@ def as_repeats(repeats: Any) -> tuple[int, int, int]:
 
 @dataclass(frozen=True, eq=False)
 class CrystalMolecule:
-    """One whole molecule. Deuterium has the element "H" and its own mass; a virtual site has the element ""."""
+    """One whole molecule or ion of a `Crystal`. `len()` gives its number of atoms.
+
+    Attributes:
+        elements: Each atom's symbol. Deuterium has the element "H" and its own mass; a virtual site has "".
+        positions: Shape (atoms, 3), in nm. The molecule is never split by the cell's faces.
+        masses: In daltons.
+        bonds: Pairs of indices into the atoms, shape (bonds, 2).
+        labels: Each atom's name in the file.
+    """
 
     elements: tuple[str, ...]
     positions: Floats
@@ -66,6 +74,7 @@ class CrystalMolecule:
 
     @property
     def formula(self) -> str:
+        """In Hill's order, as "C7H6O2"."""
         return hill_formula(filter(None, self.elements))
 
     @property
@@ -74,15 +83,41 @@ class CrystalMolecule:
         return self.masses @ self.positions / self.masses.sum()
 
     def moved(self, shift: Floats) -> "CrystalMolecule":
+        """The molecule at another place.
+
+        Args:
+            shift: The vector to add to each position, in nm.
+
+        Returns:
+            A moved copy.
+        """
         return replace(self, positions=self.positions + shift)
+
+
+@dataclass(frozen=True)
+class FileRecord:
+    """What reading a file showed about how far its structure can be trusted."""
+
+    has_formula: bool = False
+    incomplete: str = ""  # how the atoms fall short of the formula or of their bonding
+    doubts: tuple[str, ...] = ()  # that bear on any energy of the structure
+    disordered: bool = False
+    symmetry_found: bool = False  # the file states P1
 
 
 @dataclass(frozen=True, eq=False)
 class Crystal:
-    """One unit cell. The rows of `box` are its edges a, b and c in nm.
+    """One unit cell of whole molecules, as `read_crystal` returns it.
 
-    Each symmetry operation takes fractional coordinates x to `rotations[i] @ x + translations[i]`.
-    `temperature` (K) and `pressure` (bar) are those of the experiment, where its file states them.
+    Attributes:
+        name: The file's name without its suffix, or that of a built-in crystal.
+        box: The edges a, b and c as rows, in nm. Miller indices refer to these edges.
+        rotations: Whole-number matrices, shape (operations, 3, 3). Operation i takes fractional coordinates x to
+            `rotations[i] @ x + translations[i]`. The identity comes first.
+        translations: Fractions of the edges, shape (operations, 3).
+        space_group: The Hermann-Mauguin symbol of the file's own setting; for a file in P1, of the group found.
+        temperature: That of the experiment, in K; None where the file states none.
+        pressure: That of the experiment, in bar; None where the file states none.
     """
 
     name: str
@@ -94,6 +129,8 @@ class Crystal:
     temperature: float | None = None
     pressure: float | None = None
     _not_molecular: str = ""  # why the groups are not molecules
+    _record: FileRecord = FileRecord()
+    _supercell_operations: tuple[Floats, Floats] | None = None  # all of them, where some are not whole-number ones
 
     def __post_init__(self) -> None:
         freeze(self)
@@ -102,6 +139,10 @@ class Crystal:
         counts = Counter(group.formula for group in self._groups)
         contents = " + ".join(f"{n} {formula}" for formula, n in counts.items())
         return f"<Crystal {self.name}: {self.space_group}, {contents}, {self.density:.3f} g/cm³>"
+
+    @property
+    def _operations(self) -> tuple[Any, Floats]:
+        return self._supercell_operations or (self.rotations, self.translations)
 
     @property
     def molecules(self) -> tuple[CrystalMolecule, ...]:
@@ -127,6 +168,7 @@ class Crystal:
 
     @property
     def elements(self) -> tuple[str, ...]:
+        """The symbol of each atom of `positions`."""
         return tuple(symbol for group in self._groups for symbol in group.elements)
 
     @property
@@ -136,6 +178,7 @@ class Crystal:
 
     @property
     def masses(self) -> Floats:
+        """Of each atom of `positions`, in daltons."""
         return np.concatenate([group.masses for group in self._groups])
 
     @property
@@ -152,14 +195,29 @@ class Crystal:
         return centres
 
     def supercell(self, repeats: Sequence[int]) -> "Crystal":
-        """The cell repeated along a, b and c, in P1. Molecules come cell after cell, and c runs fastest."""
+        """The cell repeated.
+
+        Args:
+            repeats: The numbers of cells along a, b and c.
+
+        Returns:
+            The larger cell, in P1. Molecules come cell after cell, and c runs fastest.
+        """
         counts = as_repeats(repeats)
         shifts = np.indices(counts).reshape(3, -1).T @ self.box
         groups = [group.moved(shift) for shift in shifts for group in self._groups]
         return self.without_symmetry(self.box * np.array(counts)[:, None], groups)
 
     def without_symmetry(self, box: Floats, molecules: Iterable[CrystalMolecule]) -> "Crystal":
-        """Another cell of the same substance, in P1."""
+        """Another cell of the same substance.
+
+        Args:
+            box: Its edges as rows, in nm.
+            molecules: Its contents.
+
+        Returns:
+            That cell, in P1.
+        """
         identity = np.eye(3, dtype=np.int64)[None]
         return replace(
             self,
@@ -168,10 +226,21 @@ class Crystal:
             rotations=identity,
             translations=np.zeros((1, 3)),
             space_group="P 1",
+            _supercell_operations=None,
         )
 
     def with_box(self, box: Any) -> "Crystal":
-        """The crystal strained into another box. Molecules stay rigid, and keep their fractional centres."""
+        """The crystal strained into another box.
+
+        Args:
+            box: The new edges as rows, in nm.
+
+        Returns:
+            A crystal whose molecules are as rigid as before, and keep their fractional centres.
+
+        Raises:
+            InputError: The box is flat or of the other handedness.
+        """
         box = vectors(box, NM, "box", 3).copy()
         deformation = np.linalg.solve(self.box, box)
         if np.linalg.det(deformation) <= 0:
@@ -183,6 +252,14 @@ class Crystal:
         return replace(self, box=box, _groups=tuple(groups))
 
     def symmetrized(self, box: Floats) -> Floats:
-        """The box nearest to `box` that has the crystal's symmetry, with a along x and b in the xy plane."""
-        metric = np.mean(self.rotations.transpose(0, 2, 1) @ (box @ box.T) @ self.rotations, axis=0)
+        """A box given the crystal's symmetry, by averaging its metric over the rotations.
+
+        Args:
+            box: Edges as rows, in nm.
+
+        Returns:
+            The symmetric box in nm, with a along x and b in the xy plane.
+        """
+        rotations = self._operations[0]
+        metric = np.mean(rotations.transpose(0, 2, 1) @ (box @ box.T) @ rotations, axis=0)
         return np.linalg.cholesky(metric).round(14)

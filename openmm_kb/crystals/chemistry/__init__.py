@@ -1,0 +1,1 @@
+"""What the atoms of a cell are chemically, and whether their packing is sound."""
