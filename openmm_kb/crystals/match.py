@@ -1,156 +1,115 @@
-"""A crystal's molecules matched to force-field molecules by their bonding."""
+"""A crystal with a force field: the user's, matched by bonding, or Sage's for the molecules that its geometry shows."""
 
-import itertools
-from collections.abc import Iterator, Sequence
+import warnings
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
-import networkx as nx
 import numpy as np
-import openmm
 
-from openmm_kb.builders.templates import Molecule, load_molecule
-from openmm_kb.core.errors import InputError
+from openmm_kb.builders.kinds import ForceFieldFiles
+from openmm_kb.builders.templates import Molecule, force_field_names, load_molecules
+from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import KJ_MOL, NM, Floats, Ints
-from openmm_kb.crystals.crystal import Crystal, CrystalMolecule, hill_formula
+from openmm_kb.core.units import Ints
+from openmm_kb.crystals.chemistry.numbering import Template, renumbered
+from openmm_kb.crystals.chemistry.packing import packing_problems
+from openmm_kb.crystals.crystal import Crystal, CrystalMolecule
 
 MoleculeSources: TypeAlias = FilePath | Molecule | Sequence[FilePath | Molecule]
 
-_MOST_NUMBERINGS = 256
+_SMILES = "smiles:"
 
 
 @dataclass(frozen=True, eq=False)
 class MatchedCrystal:
-    """Molecule m of `crystal` has the atoms, order and masses of `species[kinds[m]]`."""
+    """Molecule m of `crystal` has the atoms, order and masses of `species[kinds[m]]`.
+
+    `isomers` has each molecule's SMILES, if the parameters are Sage's. `problems` bear on every energy of the crystal.
+    """
 
     crystal: Crystal
     species: tuple[Molecule, ...]
     kinds: Ints
+    isomers: tuple[str, ...] = ()
+    problems: tuple[str, ...] = ()
+
+    @property
+    def smiles(self) -> tuple[str, ...]:
+        """One for each stereoisomer in the cell."""
+        return tuple(dict.fromkeys(self.isomers))
+
+    @property
+    def force_field(self) -> str:
+        return force_field_names(self.species)
+
+    def describe(self) -> list[str]:
+        """Lines that tell the user what the cell was taken to hold."""
+        names = self.isomers or [molecule.formula for molecule in self.crystal.molecules]
+        contents = " + ".join(f"{copies} × {name}" for name, copies in Counter(names).items())
+        return [f"Molecules in the cell: {contents}", f"Force field: {self.force_field}"]
 
     def kinds_in(self, cell: Crystal) -> Ints:
         """The species of each molecule of a supercell or an oriented cell."""
         return np.resize(self.kinds, len(cell.molecules))
 
 
-def _skeleton(elements: Sequence[str], bonds: Any, united: Sequence[int]) -> nx.Graph:
-    """The atoms other than bonded hydrogens. Each lists its `hydrogens`, and its `kind` counts `united` ones too."""
-    full = nx.Graph()
-    full.add_nodes_from(atom for atom, symbol in enumerate(elements) if symbol)
-    full.add_edges_from((a, b) for a, b in bonds if elements[a] and elements[b])
-    graph = nx.Graph(full.subgraph([atom for atom in full if elements[atom] != "H"] or list(full)))
-    for atom, data in graph.nodes.items():
-        data["hydrogens"] = [other for other in full[atom] if other not in graph]
-        data["kind"] = (elements[atom], len(data["hydrogens"]) + united[atom])
-    return graph
+def _is_smiles(source: object) -> bool:
+    return isinstance(source, str) and source.lower().startswith(_SMILES)
 
 
-class _Template:
-    """A force-field molecule, ready to be compared with a crystal's."""
-
-    def __init__(self, molecule: Molecule) -> None:
-        self.molecule = molecule
-        atoms = list(molecule.topology.atoms())
-        system = molecule.system
-        self.elements = tuple(
-            a.element.symbol if a.element and not system.isVirtualSite(a.index) else "" for a in atoms
-        )
-        self.elements = tuple("H" if symbol == "D" else symbol for symbol in self.elements)
-        self.labels = tuple(atom.name for atom in atoms)
-        self.masses = np.array([system.getParticleMass(atom.index) / openmm.unit.dalton for atom in atoms])
-        self.bonds = np.array([(a.index, b.index) for a, b in molecule.topology.bonds()], dtype=np.int64).reshape(-1, 2)
-        united = [
-            max(0, round((m - 12.011) / 1.008)) * (e == "C") for e, m in zip(self.elements, self.masses, strict=True)
-        ]
-        self.graph = _skeleton(self.elements, self.bonds.tolist(), united)
-        self.formula = hill_formula([*filter(None, self.elements), *"H" * sum(united)])
-        self.context = openmm.Context(system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatform("Reference"))
-
-    def numberings(self, graph: nx.Graph) -> Iterator[Ints]:
-        """For each way to lay the skeletons on each other, the crystal molecule's atom for each of ours."""
-        for mapping in itertools.islice(nx.vf2pp_all_isomorphisms(self.graph, graph, "kind"), _MOST_NUMBERINGS):
-            order = np.zeros(len(self.elements), dtype=np.int64)
-            for own, other in mapping.items():
-                hydrogens = self.graph.nodes[own]["hydrogens"]
-                order[[own, *hydrogens]] = [other, *graph.nodes[other]["hydrogens"][: len(hydrogens)]]
-            yield order
-
-    def energy(self, positions: Floats) -> float:
-        self.context.setPositions(positions)
-        self.context.computeVirtualSites()
-        return round(self.context.getState(energy=True).getPotentialEnergy().value_in_unit(KJ_MOL), 6)
-
-    def _positions(self) -> Floats:
-        return np.array(self.context.getState(positions=True).getPositions(asNumpy=True).value_in_unit(NM))
-
-    def fitted(self, positions: Floats) -> CrystalMolecule:
-        """The molecule at those positions, with the hydrogens of each atom in their order of lowest energy."""
-        for _, hydrogens in self.graph.nodes(data="hydrogens"):
-            trials = []
-            for order in itertools.permutations(hydrogens):
-                trials.append(positions.copy())
-                trials[-1][hydrogens] = positions[list(order)]
-            positions = min(trials, key=self.energy) if len(trials) > 1 else positions
-        self.energy(positions)
-        return CrystalMolecule(self.elements, self._positions(), self.masses, self.bonds, self.labels)
-
-    def inverted_centres(self, positions: Floats) -> list[str]:
-        """The tetrahedral carbons that the force field's improper torsions would turn inside out."""
-        centres = [
-            (a, list(self.graph[a])[:3])
-            for a, kind in self.graph.nodes(data="kind")
-            if kind[0] == "C" and len(self.graph[a]) + kind[1] == 4 and kind[1] < 2
-        ]
-        if not centres or not any(isinstance(f, openmm.CustomTorsionForce) for f in self.molecule.system.getForces()):
-            return []
-        self.energy(positions)
-        openmm.LocalEnergyMinimizer.minimize(self.context, maxIterations=300)
-        pair = np.array([positions, self._positions()])
-        return [self.labels[a] for a, arms in centres if np.linalg.det(pair[:, arms] - pair[:, [a]]).prod() < 0]
+def _without_unused(matched: MatchedCrystal) -> MatchedCrystal:
+    used, kinds = np.unique(matched.kinds, return_inverse=True)
+    return replace(matched, species=tuple(matched.species[kind] for kind in used), kinds=kinds)
 
 
-def _mismatch(molecule: CrystalMolecule, templates: list[_Template]) -> InputError:
-    offered = " and ".join(f"{template.formula} ({template.molecule.name})" for template in templates)
-    message = f"the crystal's molecule {molecule.formula} does not match the force field's {offered}"
-    heavy = sorted(symbol for symbol in molecule.elements if symbol != "H")
-    if any(template.formula == molecule.formula for template in templates):
-        return InputError(f"{message}: the same formula is bonded differently, as in an isomer or a tautomer")
-    if any(sorted(symbol for symbol in t.elements if symbol not in ("H", "")) == heavy for t in templates):
-        return InputError(f"{message}: they differ in hydrogens; the structure must list every hydrogen atom")
-    return InputError(f"{message}; give one force-field molecule for each of its species")
+def _check_all_used(matched: MatchedCrystal, in_cell: Sequence[CrystalMolecule]) -> None:
+    unused = [molecule for kind, molecule in enumerate(matched.species) if kind not in matched.kinds]
+    if unused:
+        found = " and ".join(dict.fromkeys(molecule.formula for molecule in in_cell))
+        offered = " and ".join(f"{Template(molecule).formula} ({molecule.name})" for molecule in unused)
+        raise InputError(f"the crystal of {found} has no use for the force field's {offered}; leave it out")
 
 
-def _match(molecule: CrystalMolecule, templates: list[_Template]) -> tuple[int, CrystalMolecule]:
-    """Of all numberings that fit the bonding, the lowest in energy: improper torsions tell mirror images apart."""
-    graph = _skeleton(molecule.elements, molecule.bonds.tolist(), [0] * len(molecule))
-    options = [(k, molecule.positions[order]) for k, t in enumerate(templates) for order in t.numberings(graph)]
-    if not options:
-        raise _mismatch(molecule, templates)
-    kind, positions = min(options, key=lambda option: templates[option[0]].energy(option[1]))
-    fitted = templates[kind].fitted(positions)
-    if inverted := templates[kind].inverted_centres(fitted.positions):
-        raise InputError(
-            f"the force field of {templates[kind].molecule.name} and the crystal's {molecule.formula} differ in "
-            f"handedness at {', '.join(inverted)}; give a force-field molecule for each stereoisomer in the crystal"
-        )
-    return kind, fitted
+def _with_sage(crystal: Crystal, smiles: list[str], given: list[Molecule]) -> MatchedCrystal:
+    """The species are those given, those of the SMILES and, if all of these have Sage's parameters, those perceived."""
+    from openmm_kb.crystals.chemistry import with_sage  # RDKit is imported only for those who need it
+
+    templates = [Template(molecule) for molecule in given]
+    species = with_sage.species_of(crystal, smiles, templates)
+    templates += [Template(molecule) for molecule in species.molecules]
+    kinds, fitted = with_sage.placed(crystal.molecules, templates)
+    molecules = tuple(template.molecule for template in templates)
+    isomers = with_sage.isomers(molecules, kinds, fitted)
+    return MatchedCrystal(replace(crystal, _groups=fitted), molecules, np.array(kinds), isomers, species.doubts)
 
 
-def match_crystal(crystal: Crystal, molecules: MoleculeSources) -> MatchedCrystal:
+def match_crystal(
+    crystal: Crystal, molecules: MoleculeSources | None = None, *, forcefield: ForceFieldFiles = None
+) -> MatchedCrystal:
     """Give each of the crystal's molecules the atom order of the force-field molecule that has its bonding.
 
-    United carbon atoms are known by their masses, and their hydrogens are dropped. Virtual sites are added.
+    United carbon atoms are known by their masses, and their hydrogens are dropped. Virtual sites are added. Species
+    that `molecules` leaves out are perceived from the geometry, unless it brings another force field than Sage.
     """
-    sources = [molecules] if isinstance(molecules, str | PathLike | Molecule) else list(molecules)
-    if not sources:
-        raise InputError("no force-field molecule was given")
+    if isinstance(molecules, str | PathLike | Molecule):
+        molecules = [molecules]
+    sources = list(molecules or ())
     in_cell = crystal.molecules
-    templates = [_Template(load_molecule(source)) for source in sources]
-    kinds, fitted = zip(*(_match(molecule, templates) for molecule in in_cell), strict=True)
-    if unused := [f"{t.formula} ({t.molecule.name})" for k, t in enumerate(templates) if k not in kinds]:
-        found = " and ".join(dict.fromkeys(molecule.formula for molecule in in_cell))
-        raise InputError(
-            f"the crystal of {found} has no use for the force field's {' and '.join(unused)}; leave it out"
-        )
-    return MatchedCrystal(replace(crystal, _groups=fitted), tuple(t.molecule for t in templates), np.array(kinds))
+    smiles = [str(source)[len(_SMILES) :] for source in sources if _is_smiles(source)]
+    given = load_molecules([source for source in sources if not _is_smiles(source)], forcefield=forcefield)
+    if smiles or not given or any(molecule.smiles for molecule in given):
+        matched = _with_sage(crystal, smiles, given)
+    else:
+        templates = [Template(molecule) for molecule in given]
+        kinds, fitted = zip(*(renumbered(molecule, templates) for molecule in in_cell), strict=True)
+        matched = MatchedCrystal(replace(crystal, _groups=fitted), tuple(given), np.array(kinds))
+    if len(given) > len(sources) - len(smiles):  # a whole system's file may hold a solvent as well
+        matched = _without_unused(matched)
+    _check_all_used(matched, in_cell)
+    found = (*matched.problems, *packing_problems(crystal))
+    for problem in found:
+        warnings.warn(f"{crystal.name}: {problem}", KBWarning, stacklevel=3)
+    return replace(matched, problems=(*crystal._record.doubts, *found))

@@ -44,7 +44,7 @@ def assemble_cell(
 
 def build_crystal(
     crystal: Crystal | FilePath,
-    molecules: MoleculeSources,
+    molecules: MoleculeSources | None = None,
     *,
     repeats: Sequence[int] | None = None,
     face: FaceLike | Cut | None = None,
@@ -52,13 +52,37 @@ def build_crystal(
     cutoff: Scalar = 1.0,
     constraints: bool = True,
 ) -> tuple[app.Topology, openmm.System, Floats]:
-    """Topology, System (PME) and positions of a perfect crystal, in a reduced box that is large enough for `cutoff`.
+    """A perfect crystal as a periodic System, with PME and the dispersion correction.
 
-    `molecules` gives the force field, one molecule for each species. The box is `repeats` unit cells, or the fewest
-    that will do. With `face`, it has that plane as its xy face, at the cut of lowest energy ("001:2" takes the next),
-    and is at least `thickness` high: ready for `cleave`, if `cutoff` is the longer of that function's two.
+    With `face`, the box has that plane as its xy face, and the cut at z = 0. It is then ready for `cleave`, if `cutoff`
+    is the longer of that function's two.
 
-    >>> topology, system, positions = build_crystal("benzene", "benzene", face="111", cutoff=1.4)
+    Args:
+        crystal: A `Crystal`, a CIF or SHELX file, or the name of a built-in crystal.
+        molecules: The force field: one molecule for each species, as `load_molecule` takes them. "smiles:TEXT" gives
+            a species' bond orders and charges. Default: they are perceived from the geometry, and given Sage's
+            parameters.
+        repeats: The numbers of unit cells along a, b and c. Default: the fewest that make the box 2.1 cutoffs wide.
+        face: In place of `repeats`: Miller indices, for that face's cut of lowest energy; "001:2" for its next cut;
+            or a `Cut`. Default: none.
+        thickness: The least height of a face's cell, in nm. Default: twice the cutoff and 0.4 nm.
+        cutoff: The System's cutoff, in nm. Default: 1.0.
+        constraints: Whether the bonds to hydrogen are fixed. Default: True.
+
+    Returns:
+        The Topology, the System, and the positions in nm, species after species. The box is in OpenMM's reduced form.
+
+    Raises:
+        InputError: If the molecules do not match the crystal's, if none are given and the structure is incomplete or
+            outside Sage's chemistry, or if the cell would hold over 2,000,000 atoms.
+
+    Warns:
+        KBWarning: If molecules clash, the cell has voids, or the geometry fits the perceived bonds poorly.
+
+    Example:
+        >>> topology, system, positions = kb.build_crystal("benzene", repeats=(3, 3, 4))
+        >>> positions.shape
+        (1728, 3)
     """
     cutoff = positive(cutoff, NM, "cutoff")
     matched = match_crystal(as_crystal(crystal), molecules)

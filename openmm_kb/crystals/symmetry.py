@@ -1,15 +1,17 @@
 """The symmetry of a cell that was saved without any, and what the operations do to a face."""
 
+import re
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from fractions import Fraction
 
 import gemmi
 import numpy as np
 import spglib
 
 from openmm_kb.core.units import Floats, Ints
-from openmm_kb.crystals.crystal import Crystal
+from openmm_kb.crystals.crystal import Crystal, cell_parameters
 
 TOLERANCE = 0.005  # nm between an atom and the image of its equivalent
 LIMIT_ATOMS = 10_000
@@ -51,6 +53,31 @@ def _in_the_cells_own_axes(found: spglib.SpglibDataset) -> tuple[Floats, Floats]
     return rotations[order], translations[order]
 
 
+def _relation(found: spglib.SpglibDataset) -> str:
+    """How the conventional cell's Miller indices become the file's, as "(2h, k, l)"."""
+    indices = []
+    for factors in np.rint(6 * found.transformation_matrix).T:
+        terms = [f"{Fraction(int(n), 6)}{letter}" for n, letter in zip(factors, "hkl", strict=True) if n]
+        terms = [re.sub(r"^(-?\d+)/(\d+)(.)", r"\1\3/\2", term) for term in terms]
+        indices.append(re.sub(r"(?<![\d/])1(?=[hkl])", "", "+".join(terms).replace("+-", "-")))
+    return f"({', '.join(indices)})"
+
+
+def _other_cell(found: spglib.SpglibDataset) -> str:
+    """What the user must know about Miller indices, if the file's cell is larger or smaller than the conventional."""
+    ratio = Fraction(abs(np.linalg.det(found.transformation_matrix))).limit_denominator(4)
+    if ratio == 1:
+        return ""
+    cell = cell_parameters(found.std_lattice)
+    lengths = ", ".join(f"{length:.3f}" for length in cell[:3])
+    angles = ", ".join(f"{round(angle, 2):g}" for angle in cell[3:])
+    return (
+        f"it is saved in P 1, and its cell has {ratio} times the volume of the conventional cell of "
+        f"{gemmi.find_spacegroup_by_number(found.number).short_name()} ({lengths} Å; {angles}°). Miller indices refer "
+        f"to the file's own edges: the conventional (h, k, l) is here {_relation(found)}"
+    )
+
+
 def _name(found: spglib.SpglibDataset, rotations: Ints, translations: Floats) -> str:
     """The name of the file's own setting if it has one, wherever its origin lies; else that of the standard one."""
 
@@ -70,8 +97,10 @@ def _name(found: spglib.SpglibDataset, rotations: Ints, translations: Floats) ->
     return f"{gemmi.find_spacegroup_by_number(found.number).hm} in another cell"
 
 
-def with_found_symmetry(crystal: Crystal) -> Crystal:
-    """The crystal with the operations that its atoms obey. Its box, origin and atoms stay exactly as they are."""
+def with_found_symmetry(crystal: Crystal) -> tuple[Crystal, str]:
+    """The crystal with the operations that its atoms obey, and any note. Its box, origin and atoms stay as they are."""
+    if len(crystal.elements) > LIMIT_ATOMS:
+        return crystal, f"it is saved in P 1, and symmetry is looked for only up to {LIMIT_ATOMS:,} atoms in a cell"
     numbers = [gemmi.Element(symbol).atomic_number for symbol in crystal.elements]
     cell = (10 * crystal.box, crystal.positions @ np.linalg.inv(crystal.box), numbers)
     with warnings.catch_warnings():
@@ -81,11 +110,11 @@ def with_found_symmetry(crystal: Crystal) -> Crystal:
         except getattr(spglib, "SpglibError", ()):
             found = None
         if found is None or (found.number == 1 and len(found.rotations) == 1):
-            return crystal
+            return crystal, ""
         rotations, translations = _in_the_cells_own_axes(found)
     whole = np.isclose(rotations, rotations.round(), atol=1e-6).all(axis=(1, 2))
     fitting = np.rint(rotations[whole]).astype(np.int64)
-    return replace(
+    symmetric = replace(
         crystal,
         rotations=fitting,
         translations=translations[whole],
@@ -93,3 +122,4 @@ def with_found_symmetry(crystal: Crystal) -> Crystal:
         _supercell_operations=None if whole.all() else (rotations, translations),
         _record=replace(crystal._record, symmetry_found=True),
     )
+    return symmetric, _other_cell(found)

@@ -5,7 +5,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from openmm_kb.core.units import Floats
-from openmm_kb.crystals.cif.cell_contents import periodic_pairs
+from openmm_kb.crystals.cif.pairs import periodic_pairs
 from openmm_kb.crystals.crystal import Crystal
 
 _HYDROGEN_BONDING = ("N", "O", "F", "S", "Cl", "Br", "I")
@@ -13,7 +13,7 @@ _HYDROGEN_BONDING = ("N", "O", "F", "S", "Cl", "Br", "I")
 _OVERLAP = 0.070
 _OVERLAP_OF_DONORS = 0.095  # between atoms that form hydrogen, halogen or chalcogen bonds
 _SHORTEST_HYDROGEN_BOND = 0.115  # from H to its acceptor
-_VOID_RADIUS = 0.17  # of an empty sphere outside all van der Waals spheres: room for a molecule of water
+VOID_RADIUS = 0.17  # of an empty sphere outside all van der Waals spheres: room for a molecule of water
 _GRID = 0.04
 _MOST_POINTS = 300_000
 
@@ -48,7 +48,7 @@ def largest_void(crystal: Crystal) -> float:
     elements = np.array(crystal.elements)
     step = max(_GRID, (crystal.volume / _MOST_POINTS) ** (1 / 3))
     counts = np.ceil(crystal.cell[:3] / step).astype(int)
-    points = (np.indices(counts).reshape(3, -1).T / counts) @ crystal.box
+    points = (np.indices(counts.tolist()).reshape(3, -1).T / counts) @ crystal.box
     inverse = np.linalg.inv(crystal.box)
     margin = 0.7 * np.linalg.norm(inverse, axis=0)
     span = np.ceil(margin).astype(int)
@@ -74,7 +74,7 @@ def packing_problems(crystal: Crystal) -> list[str]:
             f"atoms of neighbouring molecules clash ({', '.join(clashes[:3])}). {cause}. Energies of the rigid "
             "structure are not to be trusted; relax it, or take another determination"
         )
-    if (radius := largest_void(crystal)) > _VOID_RADIUS:
+    if (radius := largest_void(crystal)) > VOID_RADIUS:
         problems.append(
             f"the cell has voids at least {20 * radius:.1f} Å wide, which would hold a molecule. Solvent may have been "
             "left out, or symmetry operations may be missing; energies are those of the empty structure"

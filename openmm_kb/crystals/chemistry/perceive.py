@@ -1,6 +1,5 @@
 """The species of a crystal as RDKit molecules, held to the file's formula and to their own geometry."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -27,7 +26,7 @@ class Perceived:
     doubts: list[str]
 
 
-def _graph(elements: Sequence[str], bonds: Ints, lewis: LewisStructure | None = None) -> Chem.Mol:
+def bare_graph(elements: Sequence[str], bonds: Ints, lewis: LewisStructure | None = None) -> Chem.Mol:
     graph = Chem.RWMol()
     for index, symbol in enumerate(elements):
         atom = Chem.Atom(symbol)
@@ -42,10 +41,10 @@ def _graph(elements: Sequence[str], bonds: Ints, lewis: LewisStructure | None = 
 
 def constitution(elements: Sequence[str], bonds: Ints) -> str:
     """Text that is equal for molecules whose atoms are joined alike, whatever their order, bond orders and hand."""
-    return Chem.MolToSmiles(_graph(elements, bonds))
+    return Chem.MolToSmiles(bare_graph(elements, bonds))
 
 
-def _placed(structure: Chem.Mol, positions: Floats) -> Chem.Mol:
+def at_positions(structure: Chem.Mol, positions: Floats) -> Chem.Mol:
     """A copy at those positions (nm), with the stereochemistry that they give it."""
     placed = Chem.Mol(structure, quickCopy=True)
     conformer = Chem.Conformer(len(positions))
@@ -66,7 +65,7 @@ def _placed(structure: Chem.Mol, positions: Floats) -> Chem.Mol:
 def smiles_at(structure: Chem.Mol, positions: Floats) -> str:
     """The SMILES of the stereoisomer that has those positions (nm)."""
     with rdBase.BlockLogs():
-        return Chem.MolToSmiles(Chem.RemoveHs(_placed(structure, positions)))
+        return Chem.MolToSmiles(Chem.RemoveHs(at_positions(structure, positions)))
 
 
 def _first(phrases: Sequence[str], most: int = 4) -> str:
@@ -91,7 +90,7 @@ def _structure(molecule: CrystalMolecule, lewis: LewisStructure) -> Chem.Mol:
             f"A hydrogen or a counter-ion may be missing, a site doubled, or the molecule a radical. {_COMPLETE}; "
             "for a radical, give its own force field"
         )
-    structure = _graph(molecule.elements, molecule.bonds, lewis)
+    structure = bare_graph(molecule.elements, molecule.bonds, lewis)
     try:
         with rdBase.BlockLogs():
             Chem.SanitizeMol(structure, Chem.SANITIZE_ALL ^ Chem.SANITIZE_CLEANUP)
@@ -102,9 +101,7 @@ def _structure(molecule: CrystalMolecule, lewis: LewisStructure) -> Chem.Mol:
     return structure
 
 
-def _check_neutral(
-    structures: list[Chem.Mol], species: list[list[CrystalMolecule]], other_charge: int
-) -> None:
+def _check_neutral(structures: list[Chem.Mol], species: list[list[CrystalMolecule]], other_charge: int) -> None:
     charges = [Chem.GetFormalCharge(structure) for structure in structures]
     total = other_charge + sum(charge * len(copies) for charge, copies in zip(charges, species, strict=True))
     if total:
@@ -134,15 +131,11 @@ def _doubts_of_geometry(structure: Chem.Mol, molecule: CrystalMolecule, orders: 
     return [f"{text}. Check that this is the compound, and that no hydrogen is missing"]
 
 
-def perceive(crystal: Crystal, molecules: Sequence[CrystalMolecule], other_charge: int = 0) -> Perceived:
-    """The species among `molecules`, which are some or all of the crystal's; the others carry `other_charge`."""
-    by_constitution = defaultdict(list)
-    _check_elements(molecules)
+def perceive(crystal: Crystal, species: list[list[CrystalMolecule]], other_charge: int = 0) -> Perceived:
+    """The structures of some or all of the crystal's species, each given by its copies. The rest has `other_charge`."""
+    _check_elements([copies[0] for copies in species])
     if crystal._record.incomplete:
-        raise InputError(f"{crystal._record.incomplete}. {OVERRIDE} of each species")
-    for molecule in molecules:
-        by_constitution[constitution(molecule.elements, molecule.bonds)].append(molecule)
-    species = list(by_constitution.values())
+        raise InputError(f"{crystal.name}: {crystal._record.incomplete}. {OVERRIDE} of each species")
     firsts = [copies[0] for copies in species]
     solved = lewis_structures(firsts, [len(copies) for copies in species], other_charge)
     structures = [_structure(molecule, lewis) for molecule, lewis in zip(firsts, solved, strict=True)]
@@ -150,4 +143,4 @@ def perceive(crystal: Crystal, molecules: Sequence[CrystalMolecule], other_charg
     doubts = []
     for structure, molecule, lewis in zip(structures, firsts, solved, strict=True):
         doubts += _doubts_of_geometry(structure, molecule, lewis.orders, crystal._record.has_formula)
-    return Perceived([_placed(s, m.positions) for s, m in zip(structures, firsts, strict=True)], doubts)
+    return Perceived([at_positions(s, m.positions) for s, m in zip(structures, firsts, strict=True)], doubts)

@@ -4,29 +4,24 @@ import math
 import re
 import warnings
 from collections import Counter
-from dataclasses import dataclass
 
 import gemmi
-import numpy as np
 
 from openmm_kb.core.errors import InputError, KBWarning
-from openmm_kb.core.units import Floats, Ints
-from openmm_kb.crystals.crystal import box_of_cell
+from openmm_kb.crystals.cif.stated import (
+    Site,
+    Stated,
+    Symmetry,
+    checked_box,
+    distinct,
+    is_group,
+    operation,
+    symmetry_of,
+)
 
 _CELL_TAGS = ("length_a", "length_b", "length_c", "angle_alpha", "angle_beta", "angle_gamma")
+_NAME_TAGS = ("_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M")
 _SITE_TAGS = ("type_symbol", "label", "occupancy", "disorder_assembly", "disorder_group", "calc_flag")
-
-
-@dataclass(frozen=True)
-class Site:
-    """One row of the atom list. `symbol` is "D" for deuterium; `assembly` and `group` mark disorder."""
-
-    label: str
-    symbol: str
-    fractional: tuple[float, ...]
-    occupancy: float = 1.0
-    assembly: str = ""
-    group: str = ""
 
 
 def choose_block(text: str, wanted: str | None, source: str) -> gemmi.cif.Block:
@@ -51,7 +46,7 @@ def choose_block(text: str, wanted: str | None, source: str) -> gemmi.cif.Block:
             raise InputError(f"it has no structure in a block {wanted!r}; choose one of {names}")
     if len(blocks) > 1:
         message = f"{source} holds {len(blocks)} structures ({names}); the first was read. Choose one with `block`"
-        warnings.warn(message, KBWarning, stacklevel=4)
+        warnings.warn(message, KBWarning, stacklevel=5)
     return blocks[0]
 
 
@@ -73,20 +68,15 @@ def optional_number(block: gemmi.cif.Block, *tags: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def read_box(block: gemmi.cif.Block) -> Floats:
-    """The cell's edges as rows, in nm."""
-    cell = np.array([_number(text_of(block, f"_cell_{tag}"), f"_cell_{tag}") for tag in _CELL_TAGS])
-    cosines = np.cos(np.radians(cell[3:]))
-    if cell.min() < 1 or cell[3:].max() >= 180 or 1 - cosines @ cosines + 2 * cosines.prod() < 1e-4:
-        raise InputError(f"the lengths (Å) and angles {cell.tolist()} do not make a cell")
-    return box_of_cell(cell * [0.1, 0.1, 0.1, 1, 1, 1])
-
-
 def _named_operations(block: gemmi.cif.Block) -> gemmi.GroupOps:
-    if hall := text_of(block, "_space_group_name_Hall", "_symmetry_space_group_name_Hall"):
-        return gemmi.symops_from_hall(hall)
     remedy = "add the symmetry operations (_space_group_symop_operation_xyz)"
-    if name := text_of(block, "_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M"):
+    if hall := text_of(block, "_space_group_name_Hall", "_symmetry_space_group_name_Hall"):
+        try:
+            return gemmi.symops_from_hall(hall)
+        except (RuntimeError, ValueError):
+            if not text_of(block, *_NAME_TAGS):
+                raise InputError(f"the Hall symbol {hall!r} cannot be read; {remedy}") from None
+    if name := text_of(block, *_NAME_TAGS):
         alpha, gamma = (optional_number(block, f"_cell_angle_{angle}") for angle in ("alpha", "gamma"))
         group = gemmi.find_spacegroup_by_name(re.sub(r"[()_]", "", name), alpha, gamma)
         if group is None:
@@ -102,28 +92,40 @@ def _named_operations(block: gemmi.cif.Block) -> gemmi.GroupOps:
     return settings[0].operations()
 
 
-def operation_arrays(operations: list[gemmi.Op]) -> tuple[Ints, Floats]:
-    rotations = np.array([op.rot for op in operations], dtype=np.int64) // gemmi.Op.DEN
-    return rotations, np.array([op.tran for op in operations]) / gemmi.Op.DEN
+def _named_group(block: gemmi.cif.Block) -> list[gemmi.Op]:
+    """The operations of the group that the file names; none if the name is missing, unknown or ambiguous."""
+    try:
+        return list(_named_operations(block))
+    except InputError:
+        return []
 
 
-def read_symmetry(block: gemmi.cif.Block) -> tuple[Ints, Floats, str]:
-    """Rotations and translations, the identity first, and the space group's name. Listed operations go before names."""
+def read_symmetry(block: gemmi.cif.Block) -> tuple[Symmetry, Symmetry | None, list[str]]:
+    """The file's symmetry; the named group, if the file lists fewer operations than that has; and contradictions."""
     listed = list(block.find_values("_space_group_symop_operation_xyz")) or list(
         block.find_values("_symmetry_equiv_pos_as_xyz")
     )
-    triplets = [text.lower() for text in map(gemmi.cif.as_string, listed) if text]
-    try:
-        operations = [gemmi.Op(triplet) for triplet in triplets] or list(_named_operations(block))
-    except RuntimeError as error:
-        raise InputError(f"a symmetry operation cannot be read: {error}") from None
-    unique = {op.wrap().triplet(): op.wrap() for op in [gemmi.Op("x,y,z"), *operations]}
-    if any((a * b).wrap().triplet() not in unique for a in unique.values() for b in unique.values()):
-        raise InputError("its symmetry operations do not form a group; some are missing or mistyped")
-    operations = list(unique.values())
-    group = gemmi.find_spacegroup_by_ops(gemmi.GroupOps(operations))
-    stated = text_of(block, "_space_group_name_H-M_alt", "_symmetry_space_group_name_H-M")
-    return *operation_arrays(operations), group.xhm() if group else stated or "unnamed setting"
+    name = text_of(block, *_NAME_TAGS) or "unnamed setting"
+    operations = [operation(text) for text in map(gemmi.cif.as_string, listed) if text]
+    if not operations:
+        return symmetry_of(_named_operations(block), name), None, []
+    unique, named = distinct(operations), _named_group(block)
+    if not named:
+        return symmetry_of(operations, name), None, []
+    group = symmetry_of(named, name)
+    if unique.keys() < distinct(named).keys() and not is_group(unique):
+        note = f"it lists {len(unique)} of the {len(group)} symmetry operations of {group.name}; all were used"
+        return group, None, [note]
+    own = symmetry_of(operations, name if len(unique) == len(group) else "unnamed setting")
+    if len(own) < len(group):
+        return own, group, []
+    if len(own) > len(group) or own.name.partition(":")[0] not in (name, group.name.partition(":")[0]):
+        return (
+            own,
+            None,
+            [f"it names the space group {group.name}, but lists the operations of {own.name}, which were used"],
+        )
+    return own, None, []
 
 
 def _symbol(type_symbol: str, label: str, stated: Counter[str]) -> str:
@@ -140,7 +142,10 @@ def _symbol(type_symbol: str, label: str, stated: Counter[str]) -> str:
 def read_formula(block: gemmi.cif.Block) -> Counter[str]:
     """The stated formula, in thousandths of an atom, with deuterium counted as hydrogen."""
     formula: Counter[str] = Counter()
-    for symbol, number in re.findall(r"([A-Z][a-z]?)(\d+\.?\d*)?", text_of(block, "_chemical_formula_sum")):
+    text = text_of(block, "_chemical_formula_sum").replace("~", "")
+    if "(" in text or "," in text:  # a formula of moieties, whose factors would be lost
+        return formula
+    for symbol, number in re.findall(r"([A-Z][a-z]?)(\d{1,9}\.?\d*|\.\d+)?", text):
         formula["H" if symbol == "D" else symbol] += round(1000 * float(number or 1))
     return formula if all(gemmi.Element(symbol).atomic_number for symbol in formula) else Counter()
 
@@ -163,3 +168,23 @@ def read_sites(block: gemmi.cif.Block) -> list[Site]:
     if not sites:
         raise InputError("it lists no atoms with three fractional coordinates")
     return sites
+
+
+def read_cif(text: str, wanted: str | None, source: str) -> Stated:
+    """The structure in the data block of that name, or else the first."""
+    block = choose_block(text, wanted, source)
+    box = checked_box(_number(text_of(block, f"_cell_{tag}"), f"_cell_{tag}") for tag in _CELL_TAGS)
+    symmetry, larger_group, notes = read_symmetry(block)
+    kilopascals = optional_number(block, "_cell_measurement_pressure", "_diffrn_ambient_pressure")
+    return Stated(
+        box,
+        symmetry,
+        read_sites(block),
+        larger_group,
+        read_formula(block),
+        formula_units=optional_number(block, "_cell_formula_units_Z"),
+        density=optional_number(block, "_exptl_crystal_density_diffrn"),
+        temperature=optional_number(block, "_cell_measurement_temperature", "_diffrn_ambient_temperature"),
+        pressure=None if kilopascals is None else kilopascals / 100,
+        notes=tuple(notes),
+    )

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from openmm_kb.crystals.cif.block import Site
+from openmm_kb.crystals.cif.stated import Site
 
 
 @dataclass(frozen=True)

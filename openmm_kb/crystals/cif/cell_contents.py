@@ -5,31 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.units import Floats, Ints
-from openmm_kb.crystals.cif.block import Site
+from openmm_kb.crystals.cif.hydrogens import with_ordered_hydrogens
+from openmm_kb.crystals.cif.pairs import periodic_pairs
+from openmm_kb.crystals.cif.stated import Site
 
 SAME_SITE = 0.02  # nm: copies of an atom this close are one atom
 _ALTERNATIVES = 0.115  # nm: partly occupied sites this close cannot both be filled
 _ONE_ASSEMBLY = 0.26  # nm: reaches between alternative neighbours of one atom
 _FULL, _TIE = 0.99, 0.005
-
-
-def periodic_pairs(fractional: Floats, box: Floats, reach: float) -> tuple[Ints, Ints, Ints, Floats]:
-    """All i, j, whole-cell shift of j and distance, within `reach` nm. Each pair comes in both orders."""
-    cells = np.floor(fractional).astype(np.int64)
-    inside = fractional - cells
-    margin = reach * np.linalg.norm(np.linalg.inv(box), axis=0)
-    span = np.ceil(margin).astype(np.int64)
-    shifts = np.indices(2 * span + 1).reshape(3, -1).T - span
-    images = inside[None] + shifts[:, None]
-    image, atom = np.nonzero(((images > -margin) & (images < 1 + margin)).all(axis=2))
-    near = KDTree(inside @ box).sparse_distance_matrix(KDTree(images[image, atom] @ box), reach, output_type="ndarray")
-    i, j, shift = near["i"], atom[near["j"]], shifts[image[near["j"]]]
-    other = (i != j) | shift.any(axis=1)
-    return i[other], j[other], (shift + cells[i] - cells[j])[other], near["v"][other]
 
 
 def _distances(a: Floats, b: Floats, box: Floats) -> Floats:
@@ -109,11 +95,19 @@ def fill_cell(sites: list[Site], rotations: Ints, translations: Floats, box: Flo
     ]
     note = ""
     if disordered:
-        components = [part for assembly in _assemblies(disordered, box) for part in _major_components(assembly)]
+        assemblies = _assemblies(disordered, box)
+        components = [part for assembly in assemblies for part in _major_components(assembly)]
         components.sort(key=lambda part: -round(min(site.occupancy for site in part), 2))
-        placed = _place_disordered(components, rotations, translations, box)
-        atoms += placed
-        used = {(site.label, site.fractional) for site, _ in placed}
+        atoms += _place_disordered(components, rotations, translations, box)
+        hydrogens = [site for assembly in assemblies if all(s.is_hydrogen for s in assembly) for site in assembly]
+        partial = [
+            (site, position)
+            for site in hydrogens
+            if site.occupancy < _FULL
+            for position in rotations @ site.fractional + translations
+        ]
+        atoms = with_ordered_hydrogens(atoms, partial, box)
+        used = {(site.label, site.fractional) for site, _ in atoms}
         kept, left = (
             ", ".join(
                 f"{s.label} ({s.occupancy:.0%})" for s in disordered if ((s.label, s.fractional) in used) == state

@@ -9,8 +9,8 @@ import numpy as np
 
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.units import Floats, Ints
-from openmm_kb.crystals.cif.block import Site
-from openmm_kb.crystals.cif.cell_contents import periodic_pairs
+from openmm_kb.crystals.cif.pairs import periodic_pairs
+from openmm_kb.crystals.cif.stated import Site
 from openmm_kb.crystals.crystal import CrystalMolecule, hill_formula
 
 _SLACK = 0.04  # nm beyond the sum of covalent radii
