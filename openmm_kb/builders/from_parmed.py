@@ -11,9 +11,12 @@ from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import find_molecules
 from openmm_kb.core.units import NM
 
+_REMEDY = "load it from a prmtop or a top, or give the molecule as a SMILES or an SDF file, for Sage's parameters"
+
 
 def is_structure(source: object) -> bool:
-    return "parmed" in sys.modules and isinstance(source, sys.modules["parmed"].Structure)
+    parmed = sys.modules.get("parmed")
+    return parmed is not None and isinstance(source, parmed.Structure)
 
 
 def _one_kind(part: Any, copies: int, box: Any) -> FileMolecule:
@@ -21,7 +24,7 @@ def _one_kind(part: Any, copies: int, box: Any) -> FileMolecule:
     try:
         system = part.createSystem(nonbondedMethod=app.NoCutoff, constraints=None, removeCMMotion=False)
     except Exception as error:
-        raise InputError(f"ParmEd cannot make a System of this Structure: {error}") from error
+        raise InputError(f"ParmEd cannot make a System of this Structure: {error}; {_REMEDY}") from error
     positions = None
     if part.coordinates is not None:
         positions = np.array(find_molecules(system).whole(part.coordinates / 10, box))
@@ -30,11 +33,8 @@ def _one_kind(part: Any, copies: int, box: Any) -> FileMolecule:
 
 def structure_molecules(structure: Any) -> list[FileMolecule]:
     """Each kind of molecule in the Structure, which is left as it is."""
-    if not structure.atoms or any(atom.epsilon is None for atom in structure.atoms):
-        raise InputError(
-            "this ParmEd Structure has no force-field parameters; load it from a prmtop or a top, or give the "
-            "molecule as a SMILES or an SDF file, for Sage's"
-        )
+    if not structure.atoms or any(not atom.type for atom in structure.atoms):
+        raise InputError(f"this ParmEd Structure has no force-field parameters; {_REMEDY}")
     box = None
     if structure.box is not None:
         box = np.array(structure.box_vectors.value_in_unit(NM))

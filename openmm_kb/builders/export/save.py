@@ -37,6 +37,8 @@ def _pair_energies(molecule: Molecule, frames: Sequence[Floats]) -> Floats:
 
 def _check_same(molecule: Molecule, read: Molecule) -> None:
     """Compares the energies of pairs of distorted molecules in contact, to which every parameter contributes."""
+    if read.system.getNumConstraints() != molecule.system.getNumConstraints():
+        raise InputError(f"read back, {molecule.name} has other constraints; water must be named HOH to stay rigid")
     random, context = np.random.default_rng(0), scratch_context(molecule.system)
     frames = []
     for axis in np.eye(3):

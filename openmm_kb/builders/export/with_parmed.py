@@ -31,8 +31,21 @@ def _structure(molecule: Molecule, positions: Floats) -> Any:
     return structure
 
 
+def _bond_hydrogens(water: Any) -> None:
+    """Amber keeps water rigid by a third bond, in place of the angle."""
+    (angle,), bond = water.angles, water.bonds[0]
+    kind = _parmed().BondType(bond.type.k, 2 * bond.type.req * np.sin(np.radians(angle.type.theteq) / 2))
+    water.bond_types.append(kind)
+    water.bond_types.claim()
+    water.bonds.append(_parmed().Bond(angle.atom1, angle.atom3, type=kind))
+    del water.angles[0]
+
+
 def write_amber(molecule: Molecule, positions: Floats, stem: Path) -> None:
-    structure = _parmed().amber.AmberParm.from_structure(_structure(molecule, positions))
+    structure = _structure(molecule, positions)
+    if molecule.system.getNumConstraints():
+        _bond_hydrogens(structure)
+    structure = _parmed().amber.AmberParm.from_structure(structure)
     structure.save(f"{stem}.prmtop", format="amber")
     structure.save(f"{stem}.inpcrd", format="rst7")
 

@@ -7,6 +7,7 @@ import re
 import warnings
 from typing import NamedTuple
 
+import networkx as nx
 import numpy as np
 from rdkit import Chem
 from scipy import optimize, sparse
@@ -32,6 +33,7 @@ _STATES = {
     **{symbol: [(0, 1, 0)] for symbol in ("Li", "Na", "K", "Rb", "Cs")},
 }
 _OTHER_ORDER = 3.0  # how unwelcome it is to overrule a bond's stated order, as carboxylates and nitro groups need
+_CUMULATED = 10.0  # and to give a ring's atom two double bonds, as a tetrazolide's nitrogen could have
 
 
 class _Atom(NamedTuple):
@@ -96,9 +98,11 @@ def _lewis_structure(symbols: list[str], hydrogens: list[int], bonds: dict[tuple
     pairs, stated = list(bonds), list(bonds.values())
     matrix = sparse.lil_array((2 * size + len(bonds), len(states) + len(choices)))
     cost = []
+    graph = nx.Graph(pairs)
+    bent = {atom for ring in nx.cycle_basis(graph) for atom in ring if graph.degree(atom) + hydrogens[atom] == 2}
     for column, (atom, valence, _, unwelcome) in enumerate(states):
         matrix[atom, column], matrix[size + atom, column] = valence, 1
-        cost.append(unwelcome)
+        cost.append(unwelcome + _CUMULATED * (atom in bent and valence == 4))
     for column, (bond, order) in enumerate(choices, len(states)):
         matrix[pairs[bond][0], column] = matrix[pairs[bond][1], column] = -order
         matrix[2 * size + bond, column] = 1
@@ -113,23 +117,45 @@ def _lewis_structure(symbols: list[str], hydrogens: list[int], bonds: dict[tuple
     return charges, [order for (_, order), chosen in zip(choices, taken[len(states) :], strict=True) if chosen]
 
 
-def _molecule(atoms: list[_Atom], bonds: dict[tuple[int, int], int]) -> Chem.Mol:
+def _lacking_hydrogens(atoms: list[_Atom], bonds: dict[tuple[int, int], int]) -> list[int]:
+    """By SYBYL's types. A file that has some hydrogens has those of its nitrogens, oxygens and sulfurs."""
     symbols = [atom.symbol for atom in atoms]
-    degrees = np.bincount(np.array(list(bonds), dtype=int).ravel(), minlength=len(atoms)).tolist()
-    lacking = [max(0, _NEIGHBOURS.get(atom.kind, 0) - degree) for atom, degree in zip(atoms, degrees, strict=True)]
-    bare = "H" not in symbols and any(n and symbol in "CN" for n, symbol in zip(lacking, symbols, strict=True))
-    short = bare or any(n and symbol == "C" for n, symbol in zip(lacking, symbols, strict=True))
     if "H" not in symbols and "C" in symbols and not any(atom.kind for atom in atoms):
         raise ValueError("it has no hydrogens, and no SYBYL types to add them by; save it with its hydrogens")
-    hydrogens = lacking if short else [0] * len(atoms)
+    degrees = np.bincount(np.array(list(bonds), dtype=int).ravel(), minlength=len(atoms)).tolist()
+    lacking = [max(0, _NEIGHBOURS.get(atom.kind, 0) - degree) for atom, degree in zip(atoms, degrees, strict=True)]
+    complete = any({symbols[first], symbols[second]} == {"C", "H"} for first, second in bonds)
+    for pair in bonds:
+        for end, other in (pair, pair[::-1]):
+            isocyanide = (symbols[end], degrees[end], symbols[other], degrees[other]) == ("C", 1, "N", 2)
+            if isocyanide and (complete or atoms[end].kind == "C.1"):
+                lacking[end] = 0
+    if "H" not in symbols and any(count and symbol in "CN" for count, symbol in zip(lacking, symbols, strict=True)):
+        return lacking
+    return [count * (symbol == "C") for count, symbol in zip(lacking, symbols, strict=True)]
+
+
+def _check_protonation(charges: list[int], bonds: dict[tuple[int, int], int]) -> None:
+    """With no hydrogens in the file, an acid cannot be told from its anion. Nitro groups and their like are plain."""
+    paired = {atom for pair in bonds if charges[pair[0]] * charges[pair[1]] < 0 for atom in pair}
+    for atom, charge in enumerate(charges):
+        if charge and atom not in paired:
+            raise ValueError(
+                f"it has no hydrogens, and its types leave open how many atom {atom + 1} has; save it with its "
+                "hydrogens, or give a SMILES or an SDF file"
+            )
+
+
+def _molecule(atoms: list[_Atom], bonds: dict[tuple[int, int], int]) -> Chem.Mol:
+    symbols, hydrogens = [atom.symbol for atom in atoms], _lacking_hydrogens(atoms, bonds)
     charges, orders = [0] * len(atoms), [order or 1 for order in bonds.values()]
     if set(symbols) <= set(_STATES):  # otherwise Sage refuses the element
         charges, orders = _lewis_structure(symbols, hydrogens, bonds)
+    if "H" not in symbols and any(hydrogens):
+        _check_protonation(charges, bonds)
 
     mol, conformer = Chem.RWMol(), Chem.Conformer(len(atoms))
     for k, (atom, charge, count) in enumerate(zip(atoms, charges, hydrogens, strict=True)):
-        if short and atom.symbol == "N" and charge < 0 and atom.kind == "N.ar":  # a pyrrole's nitrogen
-            charge, count = 0, count + 1
         new = Chem.Atom(atom.symbol)
         new.SetFormalCharge(charge)
         new.SetNumExplicitHs(count)

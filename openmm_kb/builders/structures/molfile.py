@@ -29,6 +29,7 @@ def _tidied(record: str, what: str) -> str:
         raise InputError(f"{what} is no MOL or SDF file: it has no line with the counts of atoms and bonds")
     counts, *body = (line.rstrip() for line in lines[start:] if line.strip())
     body = [line.upper() if line.startswith("m  ") else line for line in body]
+    body = [re.sub(r" CFG=[46]\b", "", line) for line in body]  # Open Babel writes V2000's codes into V3000
     if (end := next((k for k, line in enumerate(body) if line.split() == ["M", "END"]), None)) is None:
         raise InputError(f"{what} is cut short: it has no line 'M  END'")
     if "V3000" not in counts.upper() and counts[:3].strip().isdigit():
