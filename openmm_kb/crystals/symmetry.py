@@ -73,7 +73,7 @@ def _other_cell(found: spglib.SpglibDataset) -> str:
     angles = ", ".join(f"{round(angle, 2):g}" for angle in cell[3:])
     return (
         f"it is saved in P 1, and its cell has {ratio} times the volume of the conventional cell of "
-        f"{gemmi.find_spacegroup_by_number(found.number).short_name()} ({lengths} Å; {angles}°). Miller indices refer "
+        f"{gemmi.find_spacegroup_by_number(found.number).hm} ({lengths} Å; {angles}°). Miller indices refer "
         f"to the file's own edges: the conventional (h, k, l) is here {_relation(found)}"
     )
 

@@ -18,9 +18,9 @@ _HALOGEN = ((1, 0, 0), (0, -1, 0), (3, 0, 2), (5, 0, 0), (7, 0, 0), (2, -1, 1), 
 STATES: dict[str, tuple[tuple[int, int, float], ...]] = {
     "H": ((1, 0, 0),),
     "B": ((3, 0, 0), (4, -1, 0)),
-    "C": ((4, 0, 0), (3, -1, 4), (3, 1, 4)),
+    "C": ((4, 0, 0), (3, -1, 6), (3, 1, 9)),
     "N": ((3, 0, 0), (4, 1, 0), (2, -1, 0.5)),
-    "O": ((2, 0, 0), (1, -1, 0), (3, 1, 2)),
+    "O": ((2, 0, 0), (1, -1, 0), (3, 1, 1)),
     "F": ((1, 0, 0), (0, -1, 0)),
     "Si": ((4, 0, 0),),
     "P": ((3, 0, 0), (5, 0, 0), (4, 1, 0), (6, -1, 0)),
@@ -105,6 +105,10 @@ def _states(symbol: str, neighbours: list[str]) -> list[tuple[int, int, float, i
     if symbol == "S" and len(neighbours) < 3:
         highest = 4 if len(neighbours) == 2 and set(neighbours) <= {"N", "O"} else 3
         states = [state for state in states if state[0] <= highest]
+    if symbol in ("Cl", "Br", "I") and len(neighbours) == 1:
+        states = states[:1]
+    if symbol == "P" and len(neighbours) < 6:  # only PF₆⁻ and its like have the charge on phosphorus
+        states = [state for state in states if state[1] >= 0]
     # So that there is always an answer, which then shows where the structure is at fault.
     usual = STATES[symbol][0][0]
     for valence in range(len(neighbours), max(usual, len(neighbours) + 1)):

@@ -16,6 +16,7 @@ OVERRIDE = 'If the atoms are right as they are, give the SMILES (--smiles, or mo
 _COMPLETE = "Complete the structure with a crystallographic program, or take another determination"
 _BOND_TYPES = {1: Chem.BondType.SINGLE, 2: Chem.BondType.DOUBLE, 3: Chem.BondType.TRIPLE}
 _OXO_CENTRE = Chem.MolFromSmarts("[$([P,S](~[OX1])~[OX1])]")  # its oxygens differ only on paper
+_LABILE_DOUBLE = Chem.MolFromSmarts("[$([N+]=C-[NX3]),$([NX2H1])]=C")  # amidinium ions and N–H imines have no E and Z
 
 
 @dataclass(frozen=True)
@@ -48,17 +49,16 @@ def at_positions(structure: Chem.Mol, positions: Floats) -> Chem.Mol:
     """A copy at those positions (nm), with the stereochemistry that they give it."""
     placed = Chem.Mol(structure, quickCopy=True)
     conformer = Chem.Conformer(len(positions))
-    for atom, position in enumerate((10 * positions).tolist()):
-        conformer.SetAtomPosition(atom, position)
+    conformer.SetPositions(10 * positions)
     placed.AddConformer(conformer)
     Chem.AssignStereochemistryFrom3D(placed)
     for (atom,) in placed.GetSubstructMatches(_OXO_CENTRE):
         placed.GetAtomWithIdx(atom).SetChiralTag(Chem.ChiralType.CHI_UNSPECIFIED)
     for bond in placed.GetBonds():
-        ends = (bond.GetBeginAtom(), bond.GetEndAtom())
-        if any(atom.GetFormalCharge() > 0 for atom in ends):
-            bond.SetStereo(Chem.BondStereo.STEREONONE)
         bond.SetBondDir(Chem.BondDir.NONE)
+    for pair in placed.GetSubstructMatches(_LABILE_DOUBLE):
+        placed.GetBondBetweenAtoms(*pair).SetStereo(Chem.BondStereo.STEREONONE)
+    Chem.SetDoubleBondNeighborDirections(placed)
     return placed
 
 
@@ -96,7 +96,8 @@ def _structure(molecule: CrystalMolecule, lewis: LewisStructure) -> Chem.Mol:
             Chem.SanitizeMol(structure, Chem.SANITIZE_ALL ^ Chem.SANITIZE_CLEANUP)
     except Chem.MolSanitizeException as error:
         raise InputError(
-            f"{molecule.formula} has bonding that cannot be parameterized ({error}); give its force field"
+            f"Sage has no parameters for the bonding of {molecule.formula} ({error}); give a force field for each "
+            "species (--molecule, or `molecules`)"
         ) from None
     return structure
 

@@ -131,6 +131,8 @@ def read_symmetry(block: gemmi.cif.Block) -> tuple[Symmetry, Symmetry | None, li
 def _symbol(type_symbol: str, label: str, stated: Counter[str]) -> str:
     """The element. In a label alone, CA1 and HO2 are carbon and hydrogen unless the formula has Ca or Ho."""
     letters = re.match(r"[A-Za-z]*", type_symbol or label).group()  # type: ignore[union-attr]
+    if letters.lower() == "wat":  # a water's oxygen, in mineralogists' files
+        return "O"
     one, two = letters[:1].upper(), letters[:2].capitalize()
     likely = two in stated if stated else (letters[:2] == two and one != "H") or two in ("Cl", "Br", "Si")
     for symbol in (two, one) if type_symbol or likely else (one, two):

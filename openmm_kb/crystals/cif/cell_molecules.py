@@ -16,6 +16,7 @@ from openmm_kb.crystals.crystal import CrystalMolecule, hill_formula
 _SLACK = 0.04  # nm beyond the sum of covalent radii
 _IONS = ("Li", "Na", "K", "Rb", "Cs", "Mg", "Ca", "Sr", "Ba")  # force fields give these no bonds
 _TO_HYDROGEN = {"C": 0.109, "N": 0.101, "O": 0.098}  # nm between nuclei; X-rays see the electrons, 0.01 nm closer
+_NAMED = 8  # atoms in a message
 _MOST_BONDS = {"C": 4, "N": 4, "O": 3}
 
 
@@ -127,5 +128,6 @@ def composition_problem(molecules: list[CrystalMolecule], stated: Counter[str]) 
             differs = f"atoms may be missing or doubled: the cell {formulas}"
     bare = {m.labels[atom]: None for m in molecules for atom in range(len(m)) if _lacks_hydrogen(m, atom)}
     if bare and "C" in found:
-        return f"hydrogens seem to be missing on {', '.join(bare)}. {remedy}"
+        more = f" and {len(bare) - _NAMED} more" if len(bare) > _NAMED else ""
+        return f"hydrogens seem to be missing on {', '.join(list(bare)[:_NAMED])}{more}. {remedy}"
     return differs
