@@ -8,13 +8,23 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from openmm_kb.cli.options import EvaporationTable, ForceFields, Quiet, SystemFile, check_output, removed_molecules
+from openmm_kb.cli.options import (
+    TOPOLOGY_KINDS,
+    DryRun,
+    EvaporationTable,
+    ForceFields,
+    Quiet,
+    SystemFile,
+    check_output,
+    removed_molecules,
+)
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.internals import bare
 
 _FILES = ("energies.csv", "summary.csv", "energies.png")
 _SPECIES = (
-    "A residue name, NAME=SELECTION in mdtraj's language, or NAME=0-5,9 for atoms counted from 0; may be repeated."
+    "A residue name, or a substance as formula:C2H6O, smiles:CCO or like:0; NAME= before one of these, before a "
+    "selection in mdtraj's language, or before atoms counted from 0 as in 0-5,9. May be repeated."
 )
 
 
@@ -34,6 +44,8 @@ def _species(options: list[str], size: int) -> dict[str, Any] | None:
     named: dict[str, Any] = {}
     for option in options:
         match = re.fullmatch(r"\s*([^=<>!]+?)\s*=(?![=~])\s*(.*?)\s*", option)
+        if option.strip().lower().startswith("smiles:"):  # whose = is a double bond
+            match = None
         name = match[1] if match else option.strip()
         if name in named:
             raise InputError(f"--species names {name!r} twice; join the two selections with 'or'")
@@ -54,9 +66,35 @@ def _set_cutoff(system: Any, cutoff: float | None, periodic: bool) -> str:
     return f"PME with a cutoff of {cutoff:.3g} nm"
 
 
+def _report(series: Any, out: Path, discard: float, assumed: str | None) -> None:
+    """Writes the means and the figure, and prints the means."""
+    from openmm_kb.core.estimate import doubts_of, scaled
+    from openmm_kb.core.tables import aligned_text, csv_text
+    from openmm_kb.solvation.decomposition.energies import Row
+    from openmm_kb.solvation.decomposition.series import SUMMARY_VERSION
+
+    means = {name: series.mean(name, discard) for name in list(series.columns)[3:]}
+    for pair in itertools.combinations_with_replacement(series.species, 2):
+        means[Row("total", tuple(dict.fromkeys(pair))).name] = series.mean(pair, discard)
+    means["total"] = series.mean("total", discard)
+    rows = [[name, mean.value, mean.error, SUMMARY_VERSION] for name, mean in means.items()]
+    (out / "summary.csv").write_bytes(csv_text([["quantity", "mean", "error", "format_version"], *rows]).encode())
+    series.plot(out / "energies.png")
+    print(aligned_text([name, scaled(mean)] for name, mean in means.items()))
+    kept = len(series) - int(discard * len(series))
+    print(f"\nMeans in kJ/mol over {kept} of {len(series)} frames, ± one standard error.")
+    for doubt in doubts_of(means):
+        print(f"Warning: {doubt}")
+    if assumed:
+        print(f"The energies assume {assumed}; --system takes the run's own settings.")
+    if math.isnan(series["time_ps"][0]):
+        print("The file gives no times, so the plot counts frames; --frame-time supplies them.")
+    print(f"In {out}: {', '.join(_FILES)}.")
+
+
 def command(
     trajectory: Annotated[Path, Argument(help="Any format that mdtraj reads.")],
-    topology: Annotated[Path, Option(help="A prmtop, a top, or a pdb with --forcefield or --system.")],
+    topology: Annotated[Path, Option(help=f"The whole system: {TOPOLOGY_KINDS}.")],
     out: Annotated[Path, Option(help="The folder for tables and the figure.")],
     species: Annotated[list[str] | None, Option(metavar="NAME[=ATOMS]", help=_SPECIES)] = None,
     forcefield: ForceFields = None,
@@ -70,14 +108,12 @@ def command(
     discard: Annotated[float, Option(min=0, max=0.99, help="The first fraction of frames, left out of means.")] = 0.0,
     platform: Annotated[str | None, Option(help="An OpenMM platform, in place of double precision on the CPU.")] = None,
     quiet: Quiet = False,
+    dry_run: DryRun = False,
 ) -> None:
-    """Split the energy along a trajectory by kind of term and by species; by default, by residue name."""
-    from openmm_kb.builders.files import read_files, read_topology
+    """Split the energy along a trajectory by kind of term and by species; by default, by residue name and substance."""
     from openmm_kb.builders.trajectories import looks_periodic, read_frames
-    from openmm_kb.core.estimate import Estimate
-    from openmm_kb.core.tables import aligned_text, csv_text
-    from openmm_kb.solvation.decomposition.energies import Row
-    from openmm_kb.solvation.decomposition.series import SUMMARY_VERSION
+    from openmm_kb.cli.inputs import atom_count, whole_system
+    from openmm_kb.runs.plan import showing_plans
     from openmm_kb.solvation.decomposition.trajectory import trajectory_decomposition
 
     check_output(out, _FILES)
@@ -85,39 +121,27 @@ def command(
     if system is not None:
         if forcefield or flexible or cutoff is not None:
             raise InputError("--system is taken as it is; leave out --forcefield, --cutoff and --flexible")
-        atoms, forces, _, _ = read_files(topology, system_file=system)
+        atoms, forces, _, _ = whole_system(topology, system=system)
+        assert forces is not None
         if periodic not in (None, forces.usesPeriodicBoundaryConditions()):
             raise InputError(f"{system} is {'not ' * periodic}periodic; leave out --periodic and --isolated")
         assumed = None
     else:
-        first = next(read_frames(trajectory, read_topology(topology).getNumAtoms()))
+        first = next(read_frames(trajectory, atom_count(topology, forcefield)))
         periodic = looks_periodic(first) if periodic is None else periodic
         if periodic and first.box is None:
             raise InputError(f"{trajectory} has no box; use a format that keeps it")
-        atoms, forces, _, _ = read_files(
+        atoms, forces, _, _ = whole_system(
             topology, None, forcefield, box=first.box, isolated=not periodic, flexible=flexible
         )
+        assert forces is not None
         if first.box is not None:
             forces.setDefaultPeriodicBoxVectors(*first.box)
         assumed = _set_cutoff(forces, cutoff, periodic) + ("" if flexible else ", and constrained bonds to hydrogen")
     named = _species(species or [], atoms.getNumAtoms())
-    out.mkdir(parents=True, exist_ok=True)
-    series = trajectory_decomposition(
-        trajectory, atoms, forces, named, file=out / "energies.csv", stride=stride, frame_time=frame_time,
-        platform=platform, removed=removed, progress=not quiet,
-    )  # fmt: skip
-    means = {name: series.mean(name, discard) for name in list(series.columns)[3:]}
-    for pair in itertools.combinations_with_replacement(series.species, 2):
-        means[Row("total", tuple(dict.fromkeys(pair))).name] = series.mean(pair, discard)
-    means["total"] = series.mean("total", discard)
-    rows = [[name, mean.value, mean.error, SUMMARY_VERSION] for name, mean in means.items()]
-    (out / "summary.csv").write_bytes(csv_text([["quantity", "mean", "error", "format_version"], *rows]).encode())
-    series.plot(out / "energies.png")
-    print(aligned_text([name, Estimate(mean.value, mean.error)] for name, mean in means.items()))
-    kept = len(series) - int(discard * len(series))
-    print(f"\nMeans in kJ/mol over {kept} of {len(series)} frames, ± one standard error.")
-    if assumed:
-        print(f"The energies assume {assumed}; --system takes the run's own settings.")
-    if math.isnan(series["time_ps"][0]):
-        print("The file gives no times, so the plot counts frames; --frame-time supplies them.")
-    print(f"In {out}: {', '.join(_FILES)}.")
+    with showing_plans(dry_run=dry_run, quiet=quiet):
+        series = trajectory_decomposition(
+            trajectory, atoms, forces, named, file=out / "energies.csv", stride=stride, frame_time=frame_time,
+            platform=platform, removed=removed, progress=not quiet,
+        )  # fmt: skip
+        _report(series, out, discard, assumed)

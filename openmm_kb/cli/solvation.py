@@ -1,30 +1,36 @@
-"""openmm-kb solvation: from one molecule's files to its solvation free energy."""
+"""openmm-kb solvation: from one molecule's SMILES or files to its solvation free energy."""
 
+import re
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
-from openmm_kb.cli.options import ForceFields, Platform, Quiet, Scheduler, Seed, WorkerCount, workers_or_scheduler
+from openmm_kb.cli.options import (
+    MOLECULE_KINDS,
+    DryRun,
+    ForceFields,
+    Platform,
+    Quiet,
+    Scheduler,
+    Seed,
+    WorkerCount,
+    workers_or_scheduler,
+)
 from openmm_kb.cli.surface import RULES
 from openmm_kb.core.errors import InputError
 
 
-def _loaded(source: str | None, forcefield: list[str] | None, coordinates: Path | None = None) -> Any:
-    """The name or the file itself, unless it needs the other files."""
-    from openmm_kb.builders.templates import load_molecule
-
-    if source is None or not (coordinates or (forcefield and _is_pdb(source))):
-        return source
-    return load_molecule(source, coordinates=coordinates, forcefield=forcefield if _is_pdb(source) else None)
-
-
-def _is_pdb(source: str | None) -> bool:
-    return source is not None and source.lower().endswith(".pdb")
+def _stem(source: str) -> str:
+    """A word for the name of a folder."""
+    if source.lower().startswith("smiles:"):
+        return re.sub(r"[^A-Za-z0-9]+", "_", source[len("smiles:") :]).strip("_")[:40]
+    return Path(source).stem
 
 
 def command(
-    molecule: Annotated[str, Argument(help="A prmtop, top or pdb file of one molecule, or a built-in name.")],
+    molecule: Annotated[str | None, Argument(help=f"The solute: {MOLECULE_KINDS}.")] = None,
+    smiles: Annotated[str | None, Option(help="The solute as a SMILES, in place of MOLECULE.")] = None,
     solvent: Annotated[str, Option(metavar="water|NAME|FILE", help="TIP3P water, or a molecule likewise.")] = "water",
     relative_to: Annotated[
         str | None, Option(metavar="NAME|FILE", help="Change this solute into MOLECULE, for the difference.")
@@ -40,9 +46,9 @@ def command(
     mixing: Annotated[str, Option(metavar="RULE", help=f"f(λ): {RULES}.")] = "linear",
     soft_core: Annotated[bool, Option(help="Without it, the two potentials are simply mixed.")] = True,
     solvent_count: Annotated[
-        int | None, Option(help="Molecules. [default: a cutoff's depth around the solute]")
+        int | None, Option(help="Molecules. [default: enough for the cutoff and the solute]")
     ] = None,
-    cutoff: Annotated[float, Option(help="In nm.")] = 1.0,
+    cutoff: Annotated[float | None, Option(help="In nm. [default: 0.9 in water, otherwise 1.0]")] = None,
     liquid_duration: Annotated[float, Option(help="ps to equilibrate the packed solution.")] = 50.0,
     windows: Annotated[int, Option(help="Values of λ to begin with.")] = 17,
     duration: Annotated[float, Option(help="ps sampled in each window, half in each sweep.")] = 100.0,
@@ -57,39 +63,45 @@ def command(
     scheduler: Scheduler = None,
     platform: Platform = None,
     quiet: Quiet = False,
+    dry_run: DryRun = False,
 ) -> None:
     """The free energy of solvation of one molecule, with its integrand and running integral."""
     pool = workers_or_scheduler(workers, scheduler)
-    if forcefield and not any(map(_is_pdb, (molecule, solvent, relative_to))):
-        raise InputError("--forcefield is for molecules in PDB files, and there is none; leave it out")
+    if (molecule is None) == (smiles is None):
+        raise InputError("name the solute once: as a file or a built-in name, or with --smiles")
+    molecule = molecule or f"smiles:{smiles}"
     if out is None:
-        solutes = "-from-".join(Path(source).stem for source in (molecule, relative_to) if source)
-        out = Path(f"{solutes}-in-{Path(solvent).stem}")
+        solutes = "-from-".join(_stem(source) for source in (molecule, relative_to) if source)
+        out = Path(f"{solutes}-in-{_stem(solvent)}")
 
+    from openmm_kb.cli.inputs import molecule_sources
+    from openmm_kb.runs.plan import showing_plans
     from openmm_kb.solvation.alchemy.from_molecule import solvation_free_energy
 
-    result = solvation_free_energy(
-        _loaded(molecule, forcefield, coordinates),
-        _loaded(solvent, forcefield),
-        relative_to=_loaded(relative_to, forcefield),
-        temperature=temperature,
-        pressure=pressure,
-        out=out,
-        target_error=target_error,
-        mixing=mixing,
-        soft_core=soft_core,
-        solvent_count=solvent_count,
-        cutoff=cutoff,
-        liquid_duration=liquid_duration,
-        windows=windows,
-        duration=duration,
-        equilibration=equilibration,
-        max_duration=max_duration,
-        interval=interval,
-        timestep=timestep,
-        seed=seed,
-        workers=pool,
-        platform=platform,
-        progress=not quiet,
-    )
-    print(f"{result}\n\nTables and plots are in {out}")
+    solute, medium, other = molecule_sources([molecule, solvent, relative_to], forcefield, coordinates)
+    with showing_plans(dry_run=dry_run, quiet=quiet):
+        result = solvation_free_energy(
+            solute,
+            medium,
+            relative_to=other,
+            temperature=temperature,
+            pressure=pressure,
+            out=out,
+            target_error=target_error,
+            mixing=mixing,
+            soft_core=soft_core,
+            solvent_count=solvent_count,
+            cutoff=cutoff,
+            liquid_duration=liquid_duration,
+            windows=windows,
+            duration=duration,
+            equilibration=equilibration,
+            max_duration=max_duration,
+            interval=interval,
+            timestep=timestep,
+            seed=seed,
+            workers=pool,
+            platform=platform,
+            progress=not quiet,
+        )
+        print(f"{result}\n\nTables and plots are in {out}")

@@ -38,9 +38,19 @@ def write_tables(leg: SolvationLeg, temperature: float, sample_time: float, fold
 
 
 def alchemlyb_tables(out: FilePath) -> tuple[Any, Any]:
-    """u_nk and dHdl of the finished solvation run in the folder `out`, as alchemlyb's DataFrames. It needs pandas.
+    """The samples of a solvation run, ready for alchemlyb's estimators. It needs pandas.
 
-    They are in kT, without the equilibration, and not yet decorrelated.
+    Args:
+        out: The folder of a finished run of `solvation_free_energy` or `mixing_free_energy`.
+
+    Returns:
+        The DataFrames u_nk and dHdl. They are in kT, without the equilibration, and not yet decorrelated.
+
+    Raises:
+        InputError: If the folder holds no finished run, or pandas is missing.
+
+    Example:
+        >>> u_nk, dhdl = kb.alchemlyb_tables("acetamide")  # doctest: +SKIP
     """
     folder = Folder(out)
     if not all(map(folder.exists, (_LAYOUT, *_TABLES))):

@@ -3,11 +3,12 @@
 import copy
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import openmm
 
+from openmm_kb.core.box import volume
 from openmm_kb.core.couplings import barostats
 from openmm_kb.core.errors import InputError, SimulationError
 from openmm_kb.core.frames import Frame
@@ -32,6 +33,17 @@ from openmm_kb.solvation.alchemy.path import SolutePath
 from openmm_kb.solvation.alchemy.report import SolvationEnergy, SolvationLeg, solvation_result, write_report
 
 _SOLUTION, _VACUUM = "solution", "vacuum"
+_NEGLIGIBLE = 0.1  # kJ/mol
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How a mixed System is sampled: at a temperature in K, at a pressure in bar if any, and on which platform."""
+
+    windows: WindowSettings
+    temperature: float
+    pressure: float | None
+    platform: str | None
 
 
 def _analyse(path: SolutePath, temperature: float, samples: WindowSamples) -> tuple[SolvationLeg, Needs]:
@@ -67,10 +79,9 @@ def _with_barostat(
     return system, {force.Temperature(): temperature for force in own}
 
 
-def _job(
-    mixed: MixedSystem, settings: WindowSettings, temperature: float, pressure: float | None, platform: str | None
-) -> WindowJob[SolvationLeg]:
-    path = mixed._path
+def window_job(mixed: MixedSystem, sampling: Sampling) -> WindowJob[SolvationLeg]:
+    path, settings, platform = mixed._path, sampling.windows, sampling.platform
+    temperature, pressure = sampling.temperature, sampling.pressure
     system, parameters = _with_barostat(mixed.system, temperature, pressure)
     integrator = openmm.LangevinMiddleIntegrator(temperature, settings.friction, settings.timestep)
     dynamics = Dynamics(
@@ -97,34 +108,42 @@ def _job(
     )
 
 
-def _jobs(
-    mixed: MixedSystem, settings: WindowSettings, temperature: float, pressure: float | None, platform: str | None
-) -> dict[str, WindowJob[SolvationLeg]]:
-    jobs = {_SOLUTION: _job(mixed, settings, temperature, pressure, platform)}
-    if mixed.vacuum:
-        jobs[_VACUUM] = _job(mixed.vacuum, settings, temperature, None, "Reference")  # the fastest for a few atoms
+def _jobs(mixed: MixedSystem, sampling: Sampling) -> dict[str, WindowJob[SolvationLeg]]:
+    jobs = {_SOLUTION: window_job(mixed, sampling)}
+    if mixed.vacuum:  # Reference is the fastest for a few atoms.
+        jobs[_VACUUM] = window_job(mixed.vacuum, replace(sampling, pressure=None, platform="Reference"))
     return jobs
+
+
+def _truncation(mixed: MixedSystem) -> tuple[str, ...]:
+    """What the cutoff leaves out of the free energy, if the user's System has no dispersion correction."""
+    a, b = (solute.left_out if solute else 0.0 for solute in mixed._path.solutes)
+    if mixed.box is None or abs(tail := (b - a) / volume(mixed.box)) < _NEGLIGIBLE:
+        return ()
+    return (
+        f"the System has no dispersion correction, so the result lacks about {tail:+.2f} kJ/mol from beyond the "
+        "cutoff; turn the correction on, unless the truncated potential is your model",
+    )
 
 
 def sample_mixed(
     mixed: MixedSystem,
     run: RunDirectory,
-    settings: WindowSettings,
-    temperature: float,
-    pressure: float | None,
+    sampling: Sampling,
     *,
     title: str,
+    force_field: str | None = None,
     workers: WorkersLike,
-    platform: str | None,
     progress: bool,
 ) -> SolvationEnergy:
     """Sample, or carry on sampling, in a run whose own inputs cover the force field."""
-    jobs, budget = _jobs(mixed, settings, temperature, pressure, platform), settings.budget()
+    settings, temperature, pressure = sampling.windows, sampling.temperature, sampling.pressure
+    jobs, budget, foreseen = _jobs(mixed, sampling), settings.budget(), (*mixed.problems, *_truncation(mixed))
     if budget.target_error:
         budget = replace(budget, target_error=budget.target_error / math.sqrt(len(jobs)))
-    warn_of(mixed.problems, stacklevel=4)
+    warn_of(foreseen, stacklevel=4)
     try:
-        outcomes = sample_windows(jobs, run, budget, workers=workers, platform=platform, progress=progress)
+        outcomes = sample_windows(jobs, run, budget, workers=workers, platform=sampling.platform, progress=progress)
     except openmm.OpenMMException as error:
         if "box size" not in str(error):
             raise
@@ -141,7 +160,9 @@ def sample_mixed(
     if pressure is not None or barostats(mixed.system):
         held = " and constant pressure" if pressure is None else f" and {pressure:g} bar"
     way = f"{mixed.mixing} mixing {'with' if mixed.soft_core else 'without'} a soft core"
-    result = solvation_result(legs, f"{title} at {temperature:g} K{held}, by {way}", (*mixed.problems, *problems))
+    result = solvation_result(
+        legs, f"{title} at {temperature:g} K{held}, by {way}", (*foreseen, *problems), force_field
+    )
     write_report(result, run)
     write_tables(legs[0], temperature, settings.interval * settings.timestep, run)
     warn_of(tuple(problems), stacklevel=4)
@@ -167,10 +188,47 @@ def mixing_free_energy(
     platform: str | openmm.Platform | None = None,
     progress: bool = True,
 ) -> SolvationEnergy:
-    """The solvation free energy of B less that of A, in kJ/mol, for the result of `mix_solutes`.
+    """The solvation free energy of solute B less that of solute A, as the integral of ⟨∂U/∂λ⟩ from 0 to 1.
 
-    With `pressure` in bar, or a barostat in the System, it is a Gibbs free energy; otherwise Helmholtz's. The windows
-    are sampled as by `surface_free_energy`, and `target_error` is in kJ/mol. The same call with the same `out` resumes.
+    With `pressure`, or a barostat in the System, it is a Gibbs free energy; otherwise it is Helmholtz's. The windows
+    are sampled by Langevin dynamics, in a forward and a backward sweep.
+
+    Args:
+        mixed: The result of `mix_solutes`.
+        temperature: In K.
+        pressure: In bar, for a System without a barostat. Default: none.
+        timestep: In ps. Default: 0.002.
+        friction: In 1/ps. Default: 1.
+        windows: About so many even steps in λ, or a list of values, to which each stage's ends are added. Default: 17.
+        duration: The time sampled in a window, half in each sweep, in ps. Default: 100.
+        equilibration: The time before each half, in ps. Default: 5.
+        interval: The steps between samples. Default: 50.
+        target_error: Samples and windows are added until the standard error is this, in kJ/mol. Default: none.
+        max_duration: The most that `target_error` may add up to in one window, in ps. Default: 20 times `duration`.
+        out: The run's folder. The same call resumes it, and may change `duration`, `target_error` and `max_duration`.
+            Default: none.
+        seed: Of all random numbers. Default: drawn at random, and recorded.
+        workers: A number of processes, an Executor, or the address of a Dask scheduler. Default: one for each core or
+            GPU.
+        platform: OpenMM's platform, or its name. Default: the fastest.
+        progress: Whether to show a progress bar. Default: True.
+
+    Returns:
+        The free energy in kJ/mol, with its parts and its checks.
+
+    Raises:
+        InputError: If the System's barostat or thermostat disagrees with the arguments, or `out` holds another run.
+        SimulationError: If the dynamics fails in a window that the integral needs.
+
+    Warns:
+        KBWarning: Of each of the result's `problems`.
+
+    References:
+        Cazade, Bordat, Baraille, Brown, Smith and Todorov, Mol. Simul. 37, 43 (2011).
+
+    Example:
+        >>> mixed = kb.mix_solutes(system, positions, b=range(9))  # doctest: +SKIP
+        >>> print(kb.mixing_free_energy(mixed, temperature=298.15, pressure=1.0, out="run"))  # doctest: +SKIP
     """
     if not isinstance(mixed, MixedSystem):
         raise InputError(f"mixed must be what openmm_kb.mix_solutes returns, not a {type(mixed).__name__}")
@@ -190,9 +248,7 @@ def mixing_free_energy(
     _with_barostat(mixed.system, kelvin, bar)  # to refuse before a folder is made
     with (
         Workers(workers, platform=name, tasks=2 * len(settings.schedule())) as pool,
-        RunDirectory(out, "solute mixing", {"system": mixed.system}, seed) as run,
+        RunDirectory(out, "solute mixing", {"system": mixed._recorded_system()}, seed) as run,
     ):
-        title = "From solute A to solute B"
-        return sample_mixed(
-            mixed, run, settings, kelvin, bar, title=title, workers=pool, platform=name, progress=progress
-        )
+        sampling = Sampling(settings, kelvin, bar, name)
+        return sample_mixed(mixed, run, sampling, title="From solute A to solute B", workers=pool, progress=progress)

@@ -1,109 +1,67 @@
-"""From one molecule's files to its solvation free energy."""
+"""From one molecule's structure or files to its solvation free energy."""
 
-import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import openmm
-from openmm import app
 
-from openmm_kb.builders.assemble import assemble
-from openmm_kb.builders.build_liquid import build_liquid
-from openmm_kb.builders.packing import liquid_volume
-from openmm_kb.builders.templates import Molecule, load_molecule
-from openmm_kb.builders.water import load_solvent, water
-from openmm_kb.core.errors import InputError
-from openmm_kb.core.molecules import particle_masses
+from openmm_kb.builders.build_liquid import LiquidRecipe, build_liquid, checked_liquid
+from openmm_kb.builders.templates import Molecule, MoleculeLike, as_stored, force_field_names, is_water, load_molecule
+from openmm_kb.builders.water import load_solvent
 from openmm_kb.core.platforms import choose_platform
-from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import BAR, KELVIN, NM, PS, Floats, Scalar, checked_timestep, count, number, positive
+from openmm_kb.core.units import BAR, KELVIN, NM, PS, Scalar, checked_timestep, number, positive
 from openmm_kb.forces.mixing import Mixing, mixing_rule
-from openmm_kb.runs.directory import RunDirectory
+from openmm_kb.runs.directory import MANIFEST, RunDirectory, RunFiles
+from openmm_kb.runs.plan import Plan, announce, worker_count
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.runs.workers import Workers, WorkersLike
+from openmm_kb.sampling.windows.cost import window_cost
 from openmm_kb.sampling.windows.settings import WindowSettings
-from openmm_kb.solvation.alchemy.free_energy import sample_mixed
-from openmm_kb.solvation.alchemy.mixed_system import MAX_SOLUTE, ROUNDING, MixedSystem, mix_solutes
+from openmm_kb.solvation.alchemy.free_energy import Sampling, sample_mixed, window_job
 from openmm_kb.solvation.alchemy.report import SolvationEnergy
+from openmm_kb.solvation.alchemy.solution import Solution, default_cutoff, solvent_copies
 
-_SWITCH, _SHORTEST = 0.1, 0.5  # nm: the width of the switching function, and the least cutoff
-_HYDROGEN = 3.0  # dalton
-_ROOM = 2.4  # cutoffs; the first guess at a liquid's volume may be a fifth too large
-
-
-def _label(source: FilePath | Molecule, loaded: Molecule | None = None) -> str:
-    if isinstance(source, Molecule):
-        return source.name
-    if loaded is not None and str(source).strip().lower() == "water":
-        return "TIP3P water" if loaded is water(charmm=False) else "CHARMM's TIP3P water"
-    return Path(source).name
+_KIND = "solvation"
 
 
-def _shape(molecule: Molecule) -> Floats:
-    if molecule.positions is None:
-        raise InputError(f"molecule {molecule.name} has no coordinates; name a coordinate file for it")
-    return molecule.positions
+def _label(source: MoleculeLike, loaded: Molecule) -> str:
+    if is_water(source):
+        return f"{loaded.force_field} water"
+    if not isinstance(source, str | Path) or str(source).lower().startswith("smiles:"):
+        return loaded.smiles or loaded.name
+    return f"{Path(source).name} ({loaded.smiles})" if loaded.smiles else Path(source).name
 
 
-def _span(molecule: Molecule) -> float:
-    return float(np.linalg.norm(_shape(molecule) - _shape(molecule)[:, None], axis=2).max())
+def _stored_inputs(out: FilePath | None) -> dict[str, Any]:
+    """Those of the run in `out`, if there is one. It keeps its cutoff and its box, whatever the defaults are now."""
+    if out is None:
+        return {}
+    run = RunFiles(Path(out).expanduser())
+    run.check_folder(_KIND)
+    return run.inputs if run.exists(MANIFEST) else {}
 
 
-def _size(solutes: list[Molecule], solvent: Molecule, copies: int | None, cutoff: float) -> tuple[int, float]:
-    """The number of solvent molecules, and about the side of their box."""
-    each = liquid_volume(solvent)
-    if abs(charge := read_pair_model(solvent.system, polarization=True).charges.sum()) > ROUNDING:
-        raise InputError(f"the solvent has a net charge of {charge:+.3f} e; build its System for mix_solutes yourself")
-    if cutoff < _SHORTEST:
-        raise InputError(f"cutoff must be at least {_SHORTEST} nm, not {cutoff:g}")
-    if (atoms := max(solute.system.getNumParticles() for solute in solutes)) > MAX_SOLUTE:
-        raise InputError(f"the solute has {atoms} atoms; the limit is {MAX_SOLUTE}")
-    span = max(map(_span, solutes))
-    default = math.ceil(max(_ROOM * cutoff, 2 * cutoff + span) ** 3 / each)
-    copies = default if copies is None else count(copies, "solvent_count")
-    if (side := (copies * each) ** (1 / 3)) < (least := cutoff + max(cutoff, span)):
-        raise InputError(
-            f"{copies} solvent molecules fill a box of about {side:.2f} nm, but the cutoff and the solute need "
-            f"{least:.2f} nm; use more (the default is {default}), or a shorter cutoff"
-        )
-    return copies, side
-
-
-def _weigh_hydrogens(topology: app.Topology, system: openmm.System) -> None:
-    """Move mass from heavy atoms to their hydrogens. No free energy depends on it, and it allows a longer step."""
-    masses = particle_masses(system)
-    for bond in topology.bonds():
-        for light, heavy in (bond, bond[::-1]):
-            gain, left = _HYDROGEN - masses[light.index], masses[heavy.index]
-            if light.element == app.element.hydrogen and 0 < gain < _HYDROGEN and left - gain > _HYDROGEN:
-                masses[[light.index, heavy.index]] += gain, -gain
-    for atom, mass in enumerate(masses.tolist()):
-        system.setParticleMass(atom, mass)
-
-
-def _mixed(
-    contents: list[tuple[Molecule, int]], positions: Floats, box: Floats, cutoff: float, **path: Any
-) -> MixedSystem:
-    """`contents` are B, the solvent and perhaps A; `positions` are those of the first two."""
-    topology, system = assemble(contents, box, cutoff=cutoff)
-    _weigh_hydrogens(topology, system)
-    for force in system.getForces():
-        if isinstance(force, openmm.NonbondedForce | openmm.CustomNonbondedForce):
-            force.setUseSwitchingFunction(True)
-            force.setSwitchingDistance(cutoff - _SWITCH)
-    a, b = range(len(positions), system.getNumParticles()), range(contents[0][0].system.getNumParticles())
-    positions = np.vstack([positions, *(_shape(molecule) for molecule, _ in contents[2:])])
-    return mix_solutes(system, positions, a or None, b, **path)
+def _plan(solution: Solution, liquid: LiquidRecipe, sampling: Sampling, workers: WorkersLike, resumed: bool) -> Plan:
+    platform, settings = sampling.platform, sampling.windows
+    packing = liquid.stage(platform)
+    job = window_job(solution.mixed(*liquid.trial(platform)[2:]), sampling)
+    count = worker_count(workers, platform, 2 * len(job.values))
+    cost = window_cost("", job, settings.budget(), count)
+    notes = [f"Force field: {force_field_names([*solution.solutes, solution.solvent])}", *cost.notes]
+    if resumed:
+        notes.append("That is the whole run; what its folder holds is not done again")
+    samples = len(job.values) * settings.duration / (settings.interval * settings.timestep)
+    tables = 20 * samples * (len(job.values) + 8)  # alchemlyb's, at 20 bytes for a number
+    return Plan([packing, cost.stage], platform, count, liquid.disk + cost.disk + tables, notes)
 
 
 def solvation_free_energy(
-    molecule: FilePath | Molecule,
-    solvent: FilePath | Molecule = "water",
+    molecule: MoleculeLike,
+    solvent: MoleculeLike = "water",
     *,
-    relative_to: FilePath | Molecule | None = None,
+    relative_to: MoleculeLike | None = None,
     temperature: Scalar = 298.15,
     pressure: Scalar = 1.01325,
     out: FilePath | None = None,
@@ -111,7 +69,7 @@ def solvation_free_energy(
     mixing: str | Mixing = "linear",
     soft_core: bool = True,
     solvent_count: int | None = None,
-    cutoff: Scalar = 1.0,
+    cutoff: Scalar | None = None,
     liquid_duration: Scalar = 50.0,
     windows: int | Sequence[float] = WindowSettings.windows,
     duration: Scalar = 100.0,
@@ -124,13 +82,58 @@ def solvation_free_energy(
     platform: str | openmm.Platform | None = None,
     progress: bool = True,
 ) -> SolvationEnergy:
-    """ΔG in kJ/mol of taking `molecule` from an ideal gas into `solvent`, at the same concentration in both.
+    """ΔG of taking a molecule from an ideal gas into a solvent, at the same concentration in both.
 
-    Molecules are names or files as in `load_molecule`, or its results; "water" is TIP3P. With `relative_to`, the result
-    is this molecule's ΔG less that one's. The solution is built and run for `liquid_duration` ps as by `build_liquid`,
-    mixed as by `mix_solutes`, and sampled as by `mixing_free_energy`. The same call with the same `out` resumes.
+    The solution is built as by `build_liquid`, mixed as by `mix_solutes`, and sampled as by `mixing_free_energy`. Each
+    hydrogen takes mass from its neighbour until it has 3 Da, which allows the long step and changes no free energy.
 
-    >>> print(solvation_free_energy("methanol.prmtop", "water", target_error=0.4, out="methanol"))
+    Args:
+        molecule: The solute: whatever `load_molecule` takes, such as `smiles:CC(N)=O`, a file or a built-in name.
+        solvent: Likewise. Default: "water", the TIP3P that suits the solute.
+        relative_to: Another solute; the result is then the first one's ΔG less this one's. Default: none.
+        temperature: In K. Default: 298.15.
+        pressure: In bar. Default: 1.01325.
+        mixing: The function f(λ), or its name as in `mixing_rule`. Default: "linear".
+        soft_core: Whether Lennard-Jones goes through a soft core while the charges are off. Without it the potential is
+            (1 − f)·V_A + f·V_B + V_solvent. Default: True.
+        solvent_count: The number of solvent molecules. Default: that of the run in `out`, or enough for the cutoff and
+            the solute.
+        cutoff: In nm. Lennard-Jones is switched off over the last 0.1 nm, and the rest is added as the dispersion
+            correction. Default: that of the run in `out`, or 0.9 in water and 1.0 in other solvents.
+        liquid_duration: The time for which the packed solution is equilibrated, in ps. Default: 50.
+        timestep: In ps. Default: 0.004, or 0.002 without the soft core.
+        windows: About so many even steps in λ, or a list of values, to which each stage's ends are added. Default: 17.
+        duration: The time sampled in a window, half in each sweep, in ps. Default: 100.
+        equilibration: The time before each half, in ps. Default: 5.
+        interval: The steps between samples. Default: 50.
+        target_error: Samples and windows are added until the standard error is this, in kJ/mol. Default: none.
+        max_duration: The most that `target_error` may add up to in one window, in ps. Default: 20 times `duration`.
+        out: The run's folder. The same call resumes it, and may change `duration`, `target_error` and `max_duration`.
+            Default: none.
+        seed: Of all random numbers. Default: drawn at random, and recorded.
+        workers: A number of processes, an Executor, or the address of a Dask scheduler. Default: one for each core or
+            GPU.
+        platform: OpenMM's platform, or its name. Default: the fastest.
+        progress: Whether to show a progress bar. Default: True.
+
+    Returns:
+        The free energy in kJ/mol, with its parts, its checks and the names of the force fields.
+
+    Raises:
+        InputError: If a molecule cannot be loaded, the net charge would change, the box is too small, or `out` holds
+            another run.
+        SimulationError: If the dynamics fails in a window that the integral needs.
+
+    Warns:
+        KBWarning: Of each of the result's `problems`.
+
+    References:
+        Cazade, Bordat, Baraille, Brown, Smith and Todorov, Mol. Simul. 37, 43 (2011); for the soft core, Beutler et
+        al., Chem. Phys. Lett. 222, 529 (1994).
+
+    Example:
+        >>> result = kb.solvation_free_energy("smiles:CC(N)=O", "water", out="acetamide")  # doctest: +SKIP
+        >>> print(result.free_energy, result.force_field)  # doctest: +SKIP
     """
     settings = WindowSettings(
         windows=windows,
@@ -144,39 +147,35 @@ def solvation_free_energy(
     )
     checked_timestep(settings.timestep)
     kelvin, bar = positive(temperature, KELVIN, "temperature"), number(pressure, BAR, "pressure")
-    cutoff, liquid_duration = positive(cutoff, NM, "cutoff"), positive(liquid_duration, PS, "liquid_duration")
-    name = None if platform is None else choose_platform(platform).getName()
-    solutes = [load_molecule(each) for each in (molecule, relative_to) if each is not None]
-    liquid, path = load_solvent(solvent, solutes[0]), {"mixing": mixing_rule(mixing), "soft_core": soft_core}
-    copies, side = _size(solutes, liquid, solvent_count, cutoff)
-    others = [(each, 1) for each in solutes[1:]]
-    # This trial refuses what cannot be mixed, before the long work starts.
-    trial = np.vstack([_shape(solutes[0]), _shape(liquid)])
-    _mixed([(solutes[0], 1), (liquid, 1), *others], trial, side * np.eye(3), cutoff, **path)
-
-    inputs = {"solutes": [each.system for each in solutes], "solvent": liquid.system, "solvent_count": copies}
+    liquid_duration = positive(liquid_duration, PS, "liquid_duration")
+    sampling = Sampling(settings, kelvin, bar, None if platform is None else choose_platform(platform).getName())
+    stored = _stored_inputs(out)
+    solutes = [load_molecule(as_stored(molecule, out))]
+    if relative_to is not None:
+        solutes.append(load_molecule(as_stored(relative_to, out)))
+    medium = load_solvent(as_stored(solvent, out), solutes[0])
+    cutoff = positive(stored.get("cutoff", default_cutoff(medium)) if cutoff is None else cutoff, NM, "cutoff")
+    if solvent_count is None and stored.get("cutoff") == cutoff:
+        solvent_count = stored.get("solvent_count")
+    copies = solvent_copies(solutes, medium, solvent_count, cutoff)
+    solution = Solution(solutes, medium, copies, cutoff, mixing_rule(mixing), soft_core)
+    solution.check()
+    liquid: dict[str, Any] = {"solvent": medium, "solvent_count": copies, "temperature": kelvin, "pressure": bar}
+    liquid |= {"cutoff": cutoff, "equilibration": liquid_duration}
+    inputs = {"solutes": [each.system for each in solutes], "solvent": medium.system, "solvent_count": copies}
     inputs |= {"temperature": kelvin, "pressure": bar, "cutoff": cutoff, "liquid_duration": liquid_duration}
+    if stored:
+        RunDirectory(out, _KIND, inputs, seed).close()  # refuses other inputs, in a dry run too
+    announce(lambda: _plan(solution, checked_liquid(solutes[0], 1, **liquid), sampling, workers, bool(stored)))
+
+    title = f"{_label(molecule, solutes[0])} in {copies} molecules of {_label(solvent, medium)}"
+    if relative_to is not None:
+        title += f", relative to {_label(relative_to, solutes[1])},"
     with (
-        Workers(workers, platform=name, tasks=2 * len(settings.schedule())) as pool,
-        RunDirectory(out, "solvation", inputs, seed) as run,
+        Workers(workers, platform=sampling.platform, tasks=2 * len(settings.schedule())) as pool,
+        RunDirectory(out, _KIND, inputs, seed) as run,
     ):
-        built = build_liquid(
-            solutes[0],
-            1,
-            solvent=liquid,
-            solvent_count=copies,
-            temperature=kelvin,
-            pressure=bar,
-            equilibration=liquid_duration,
-            cutoff=cutoff,
-            out=run.path / "liquid",
-            seed=derive_seed(run.seed, "liquid"),
-            platform=name,
-            progress=progress,
-        )
-        mixed = _mixed([(solutes[0], 1), (liquid, copies), *others], built.positions, built.box, cutoff, **path)
-        title = f"{_label(molecule)} in {copies} molecules of {_label(solvent, liquid)}"
-        title += "" if relative_to is None else f", relative to {_label(relative_to)},"
-        return sample_mixed(
-            mixed, run, settings, kelvin, bar, title=title, workers=pool, platform=name, progress=progress
-        )
+        liquid |= {"out": run.path / "liquid", "seed": derive_seed(run.seed, "liquid"), "platform": sampling.platform}
+        built = build_liquid(solutes[0], 1, **liquid, progress=progress)
+        mixed, force_field = solution.mixed(built.positions, built.box), force_field_names([*solutes, medium])
+        return sample_mixed(mixed, run, sampling, title=title, force_field=force_field, workers=pool, progress=progress)

@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,15 +10,15 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from openmm_kb.core.box import as_box
-from openmm_kb.core.errors import InputError, UnsupportedForceError
+from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.molecules import Molecules, find_molecules, index_pairs
 from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.read_pair_model import read_pair_model
-from openmm_kb.core.units import NM, Floats, Ints, count, freeze, number, vectors
+from openmm_kb.core.units import Floats, Ints, count, freeze, number
 from openmm_kb.forces.mixing import Mixing, end_power, mixing_rule
+from openmm_kb.runs.integrators import acting_groups, name_of
 from openmm_kb.solvation.alchemy.change import SoluteChange, is_held
-from openmm_kb.solvation.alchemy.pairs import Reach, SoluteSolvent, internal_pairs
+from openmm_kb.solvation.alchemy.pairs import PAIR_FORCE, TAIL_FORCE, Reach, SoluteSolvent, internal_pairs
 from openmm_kb.solvation.alchemy.path import CHARGES, WEIGHTS, SolutePath, stages
 
 MAX_SOLUTE = 500  # atoms; every pair of them becomes a term of its own
@@ -30,8 +31,14 @@ _NONE = np.zeros(0, dtype=np.int64)
 class MixedSystem:
     """A System that `set_lambda` takes from solute A, at 0, to solute B, at 1, where it starts. It can be pickled.
 
-    `positions` are those given, with whole molecules, and with A moved onto B if they are two. `vacuum` is the same
-    change of the solute alone, if its internal terms change. `problems` says why the integrand will diverge.
+    Attributes:
+        system: The mixed System. The solutes' pairs with the solvent are in the force group of its NonbondedForce.
+        mixing: The function f(λ).
+        soft_core: Whether Lennard-Jones goes through a soft core.
+        positions: Those given, in nm, with whole molecules, and with A moved onto B if they are two molecules.
+        box: The box vectors as rows, in nm; None for an isolated System.
+        vacuum: The same change of the solute alone, if its internal terms change; otherwise None.
+        problems: Why the integrand will diverge, if it will.
     """
 
     system: openmm.System = field(repr=False)
@@ -42,6 +49,7 @@ class MixedSystem:
     vacuum: "MixedSystem | None" = field(repr=False)
     problems: tuple[str, ...]
     _path: SolutePath = field(repr=False)
+    _recorded_group: int | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         freeze(self)
@@ -53,12 +61,41 @@ class MixedSystem:
             raise InputError(f"λ must be from 0 to 1, not {lam:g}")
         return lam
 
+    def _recorded_system(self) -> openmm.System:
+        """The System as a run's manifest has it: with the solute's pairs in a force group of their own."""
+        system = copy.deepcopy(self.system)
+        for force in system.getForces():
+            if self._recorded_group is not None and force.getName() in (PAIR_FORCE, TAIL_FORCE):
+                force.setForceGroup(self._recorded_group)
+        return system
+
     def set_lambda(self, context: openmm.Context, lam: float) -> None:
-        """Set the global parameters of a Context of `system`."""
+        """Put a Context at a value of λ, by its global parameters.
+
+        Args:
+            context: A Context of `system`.
+            lam: λ, from 0 to 1.
+        """
         self._path.apply(context, self._checked(context, lam))
+        group, integrator = self._path.internal_group, context.getIntegrator()
+        if group is not None and not acting_groups(integrator) >> group & 1:
+            warnings.warn(
+                f"the solute's internal terms are in force group {group}, which {name_of(integrator)} leaves out as it "
+                "is set up; add that group to its groups",
+                KBWarning,
+                stacklevel=2,
+            )
 
     def derivatives(self, context: openmm.Context, lam: float) -> dict[str, float]:
-        """The parts of ∂U/∂λ in kJ/mol, at `lam` and the Context's positions. The Context is left as it was."""
+        """∂U/∂λ at the Context's positions. The Context is left as it was.
+
+        Args:
+            context: A Context of `system`.
+            lam: λ, from 0 to 1. It need not be the Context's own.
+
+        Returns:
+            The parts of ∂U/∂λ in kJ/mol, by name.
+        """
         slopes = self._path.derivatives(self._checked(context, lam), self._path.observe(context)[None])
         return dict(zip(self._path.components, slopes[0].tolist(), strict=True))
 
@@ -83,7 +120,7 @@ def _solute(atoms: Any, name: str, molecules: Molecules) -> Ints:
 
 
 def _model(system: openmm.System) -> PairModel:
-    if any(force.getName() == "SoluteSolvent" for force in system.getForces()):
+    if any(force.getName() == PAIR_FORCE for force in system.getForces()):
         raise InputError("this System already comes from mix_solutes(); pass the original System instead")
     model = read_pair_model(system, polarization=True)
     if model.parameters:
@@ -170,10 +207,40 @@ def mix_solutes(
 ) -> MixedSystem:
     """A copy of the System in which the solvent feels only solute A at λ = 0, and only solute B at λ = 1.
 
-    `a` and `b` are each the atom indices of one molecule, or None for no solute; every other atom is solvent. `b` may
-    instead be a second System, the same but for the parameters of the atoms `a`. `positions`, in `box` (by default the
-    System's), are of the solution with B in it, or with A if there is no B. `mixing` is a name as in `mixing_rule`.
-    With `soft_core=False` the potential is (1 − f)·V_A + f·V_B + V_solvent.
+    Every atom outside the two solutes is solvent.
+
+    Args:
+        system: The solution, with each solute in it.
+        positions: Of the solution with B in it, or with A if there is no B, in nm.
+        a: The atom indices of one whole molecule. Default: none, so that B appears.
+        b: Likewise; or a second System, the same but for the parameters of the atoms `a`. Default: none, so that A
+            vanishes.
+        box: The box vectors as rows, in nm. Default: the System's.
+        mixing: The function f(λ), or its name as in `mixing_rule`. Default: "linear".
+        soft_core: Whether Lennard-Jones goes through a soft core while the charges are off. Without it the potential is
+            (1 − f)·V_A + f·V_B + V_solvent. Default: True.
+
+    Returns:
+        The mixed System, with its starting positions and the means to set λ.
+
+    Raises:
+        InputError: If a solute is not one whole molecule, the net charge would change, or the positions are in a wrong
+            unit.
+        UnsupportedForceError: For LJPME, implicit solvent, and other forces that are not plain pairs.
+
+    References:
+        Cazade, Bordat, Baraille, Brown, Smith and Todorov, Mol. Simul. 37, 43 (2011); for the soft core, Beutler et
+        al., Chem. Phys. Lett. 222, 529 (1994).
+
+    Example:
+        >>> system, force = openmm.System(), openmm.NonbondedForce()
+        >>> for _ in range(2):  # argon atoms
+        ...     _ = system.addParticle(39.95), force.addParticle(0.0, 0.34, 1.0)
+        >>> _ = system.addForce(force)
+        >>> positions = [[0, 0, 0], [0.34 * 2 ** (1 / 6), 0, 0]]  # at the bottom of their well
+        >>> mixed = kb.mix_solutes(system, positions, b=[0])
+        >>> mixed.soft_core, mixed.problems
+        (True, ())
     """
     rule, molecules = mixing_rule(mixing), find_molecules(system)
     if not isinstance(soft_core, bool):
@@ -195,19 +262,22 @@ def mix_solutes(
     charges = [(own, each.charges[own]) for own, each in zip(atoms, models, strict=True)]
     if np.isfinite(reach.cutoff):
         _check_net_charge(*(values.sum() for _, values in charges))
-    box = as_box(system.getDefaultPeriodicBoxVectors() if box is None else box)
-    box = box if system.usesPeriodicBoundaryConditions() else None
-    placed = np.array(molecules.whole(vectors(positions, NM, "positions", system.getNumParticles()), box))
+    box = system.getDefaultPeriodicBoxVectors() if box is None else box
+    positions, box = molecules.checked(positions, box if system.usesPeriodicBoundaryConditions() else None)
+    placed = np.array(molecules.whole(positions, box))
 
-    result, (pair_group, internal_group) = copy.deepcopy(system), _free_groups(system)
+    result, (recorded_group, internal_group) = copy.deepcopy(system), _free_groups(system)
     if box is not None:
         result.setDefaultPeriodicBoxVectors(*box)
     known = set(map(tuple, model.exclusions[np.isin(model.exclusions, solutes).all(axis=1)].tolist()))
     added = index_pairs(pair for pair in itertools.combinations(solutes.tolist(), 2) if pair not in known)
     coulomb_groups: set[int] = set()
+    # On a GPU the solute's pairs stay fresh only beside the force that rebuilds the main list; see pair_lists.
+    pair_group = system.getForce(model.forces[0]).getForceGroup()
     for force in map(result.getForce, model.forces):
         if isinstance(force, openmm.NonbondedForce):
             _take_out(force, charges, added)
+            pair_group = force.getForceGroup()
             coulomb_groups = {force.getForceGroup(), force.getReciprocalSpaceForceGroup()} - {-1}
         else:
             _take_out_custom(force, solutes, added)
@@ -247,4 +317,4 @@ def mix_solutes(
         internal_group if vacuum else None,
     )
     problems = () if soft_core else _divergence(rule, sides)
-    return MixedSystem(result, rule, soft_core, placed, box, vacuum, problems, path)
+    return MixedSystem(result, rule, soft_core, placed, box, vacuum, problems, path, recorded_group)

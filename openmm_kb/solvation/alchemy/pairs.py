@@ -13,6 +13,7 @@ from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.units import COULOMB, NM, Floats, Ints
 from openmm_kb.solvation.alchemy.cores import BeutlerCore, PlainCore
 
+PAIR_FORCE, TAIL_FORCE = "SoluteSolvent", "SoluteDispersionCorrection"
 _SIGMA = 0.3  # nm; the size of the core of a pair that has no well
 _POWERS = (12, 6, 4)
 
@@ -78,6 +79,8 @@ class Reach:
 class SoluteSolvent:
     """The Lennard-Jones terms between the `solute` and `solvent` atoms of a model, with their dispersion correction."""
 
+    left_out = 0.0  # kJ/mol nm³: that correction times the volume, where the System has none
+
     def __init__(self, model: PairModel, solute: Ints, solvent: Ints, reach: Reach, soft_core: bool) -> None:
         powers = _POWERS[: 2 + (model.c4 is not None)]
         signed = _signed(model)[: len(powers)]
@@ -89,12 +92,13 @@ class SoluteSolvent:
         sigma = np.where((sigma := model.sigma()) > 0, sigma, _SIGMA)
         self._tables = {"scale": sigma**-2, **{f"c{n}": c / sigma**n for n, c in zip(powers, signed, strict=True)}}
         self._tail = 0.0
-        if reach.corrected:
+        if reach.periodic:
             # As OpenMM counts them: every pair, each atom with itself too, times N/(N + 1).
             own, rest = (np.bincount(model.types[atoms], minlength=len(sigma)) for atoms in (solute, solvent))
             lost = np.tensordot([reach.lost(n) for n in powers], signed, 1)
             pairs = own @ lost @ (rest + own / 2) + own @ lost.diagonal() / 2
-            self._tail = float(pairs * len(model.types) / (len(model.types) + 1))
+            tail = float(pairs * len(model.types) / (len(model.types) + 1))
+            self._tail, self.left_out = (tail, 0.0) if reach.corrected else (0.0, tail)
 
     def forces(self, weight: str, default: float, exclusions: Ints) -> list[openmm.Force]:
         """The pairs and the dispersion correction, at the value of the global parameter `weight`."""
@@ -103,7 +107,7 @@ class SoluteSolvent:
             forces.append(self._pair_force(weight, exclusions))
         if self._tail:
             forces.append(openmm.CustomVolumeForce(f"{weight}*{self._tail!r}/v"))
-            forces[-1].setName("SoluteDispersionCorrection")
+            forces[-1].setName(TAIL_FORCE)
         for force in forces:
             force.addGlobalParameter(weight, default)
         return forces
@@ -111,7 +115,7 @@ class SoluteSolvent:
     def _pair_force(self, weight: str, exclusions: Ints) -> openmm.CustomNonbondedForce:
         lookups = "; ".join(f"{name}={name}_of(type1, type2)" for name in self._tables)
         force = openmm.CustomNonbondedForce(f"{self.core.expression(weight)}; x=scale*r^2; {lookups}")
-        force.setName("SoluteSolvent")
+        force.setName(PAIR_FORCE)
         for name, table in self._tables.items():
             force.addTabulatedFunction(f"{name}_of", openmm.Discrete2DFunction(*table.shape, table.ravel().tolist()))
         force.addPerParticleParameter("type")

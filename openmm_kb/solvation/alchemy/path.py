@@ -14,6 +14,7 @@ from openmm_kb.core.units import KJ_MOL, Floats
 from openmm_kb.forces.mixing import Mixing
 from openmm_kb.solvation.alchemy.cores import PlainCore
 from openmm_kb.solvation.alchemy.pairs import SoluteSolvent
+from openmm_kb.solvation.pair_lists import groups_with_own_lists
 
 CHARGES, WEIGHTS = ("mix_charge_a", "mix_charge_b"), ("mix_weight_a", "mix_weight_b")
 LJ, COULOMB, INTERNAL = "Lennard-Jones", "Coulomb", "Internal"
@@ -118,7 +119,8 @@ class SolutePath:
         row = [solute.terms(positions, state_box(state)) for solute in self.solutes if solute]
         # Electrostatic energy, with PME or without, is exactly quadratic along a line through the charges.
         lines = [(stage.start, tuple(np.add(stage.start, stage.end) / 2), stage.end) for stage in self._charging]
-        found = _energies(context, CHARGES, {point for line in lines for point in line}, self.coulomb_groups)
+        groups = self.coulomb_groups | groups_with_own_lists(context.getSystem())  # which the charges leave alone
+        found = _energies(context, CHARGES, {point for line in lines for point in line}, groups)
         for line in lines:
             middle, end = (found[point] - found[line[0]] for point in line[1:])
             row.append(np.array([4 * middle - end, 2 * end - 4 * middle]))

@@ -13,7 +13,7 @@ from openmm import app, unit
 from openmm_kb.core.box import as_box, half_width
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.molecules import Molecules, find_molecules
-from openmm_kb.core.platforms import choose_platform
+from openmm_kb.core.platforms import Device, DeviceLike, as_device
 from openmm_kb.core.read_pair_model import force_label, is_nonbonded
 from openmm_kb.core.removed import as_removed
 from openmm_kb.core.species import Species, SpeciesLike, resolve_species
@@ -47,14 +47,12 @@ def _grouped(pieces: Iterable[Piece], species: Species) -> dict[Key, list[openmm
 class _Rows:
     """Computes every row: sums over pairs here, unless a platform is named, and all else in OpenMM."""
 
-    def __init__(
-        self, system: openmm.System, pieces: list[Piece], species: Species, platform: openmm.Platform | None
-    ) -> None:
+    def __init__(self, system: openmm.System, pieces: list[Piece], species: Species, platform: Device | None) -> None:
         default_box = as_box(system.getDefaultPeriodicBoxVectors())
         assert default_box is not None
         self._sums = PairSums([] if platform else pieces, species, default_box)
         groups = _grouped(pieces if platform else self._sums.left, species)
-        self._groups = GroupEnergies(system, groups, platform or choose_platform("Reference"))
+        self._groups = GroupEnergies(system, groups, platform or Device("Reference"))
         self.defaults = self._sums.defaults | self._groups.defaults
         terms = {LJ_TERM, COULOMB_TERM, *self._sums.terms}
         keys = {*groups, *((term, members) for term in terms for *_, members in species_pairs(len(species)))}
@@ -89,11 +87,36 @@ def copied(system: openmm.System) -> openmm.System:
 class EnergyDecomposition:
     """Splits the potential energy of a System, as it is now, by kind of term and by species.
 
+    The energy between two species is E(a and b) − E(a) − E(b), with PME too, and the rows add up to OpenMM's energy.
+    Atoms that are in no species form the species "other".
+
     Args:
-        species: a mapping from name to atom indices. With `topology`, the atoms may also be a residue name or an mdtraj
-            selection, and `species` a list of residue names, or None for all. Atoms left out form the species "other".
-        platform: where OpenMM is to compute every row, in that platform's precision. By default all is computed on
-            the CPU in double precision.
+        system: It is copied.
+        species: A mapping from names to atom indices. With a topology, the atoms may also be a residue name, a
+            substance (formula:C2H6O, smiles:CCO, like:0, or a molecule from `load_molecule`) or an mdtraj selection;
+            and `species` may be a list of these, or None for each residue name and substance.
+        topology: Needed to select atoms other than by index. Default: none.
+        platform: Where OpenMM is to compute every row. Default: none, and all is computed on the CPU in double
+            precision.
+
+    Raises:
+        InputError: If a selection matches nothing, species overlap, or the System's box is too small for its cutoff.
+
+    Warns:
+        KBWarning: If a residue name covers two substances, or a pair force is neither Coulomb nor Lennard-Jones.
+
+    References:
+        Cazade, Bordat, Baraille, Brown, Smith and Todorov, Mol. Simul. 37, 43 (2011).
+
+    Example:
+        >>> system, force = openmm.System(), openmm.NonbondedForce()
+        >>> for _ in range(2):  # argon atoms
+        ...     _ = system.addParticle(39.95), force.addParticle(0.0, 0.34, 1.0)
+        >>> _ = system.addForce(force)
+        >>> positions = [[0, 0, 0], [0.34 * 2 ** (1 / 6), 0, 0]]  # at the bottom of their well
+        >>> energies = kb.EnergyDecomposition(system, {"a": [0], "b": [1]}).compute(positions)
+        >>> round(energies.between("a", "b").lj, 6)
+        -1.0
     """
 
     def __init__(
@@ -102,10 +125,10 @@ class EnergyDecomposition:
         species: SpeciesLike,
         *,
         topology: app.Topology | None = None,
-        platform: str | openmm.Platform | None = None,
+        platform: DeviceLike = None,
     ) -> None:
         self._species = resolve_species(system, species, topology)
-        self._platform = None if platform is None else choose_platform(platform)
+        self._platform = None if platform is None else as_device(platform)
         _check_forces(system)
         self._system = copied(system)
         self._pieces = read_pieces(self._system)
@@ -190,10 +213,19 @@ class EnergyDecomposition:
         parameters: Mapping[str, Scalar] | None = None,
         removed: Iterable[int] = (),
     ) -> SpeciesEnergies:
-        """The energies in one configuration. `box` is None for an isolated System.
+        """The energies in one configuration.
 
-        `parameters` sets global parameters, such as those of `context.getParameters()`; the others have their defaults.
-        `removed` lists molecules, by number, to leave out of every row that has species.
+        Args:
+            positions: One row for each atom, in nm, with whole molecules.
+            box: The box vectors as rows, in nm. Default: none, for an isolated System.
+            parameters: Values of global parameters, as from `context.getParameters()`. Default: the System's.
+            removed: The numbers of molecules to leave out. Default: none.
+
+        Returns:
+            Every row, in kJ/mol.
+
+        Raises:
+            InputError: If the positions are in a wrong unit, or the box is missing or too small.
         """
         positions, box = self._configuration(positions, box)
         if box is not None:
@@ -213,15 +245,32 @@ class EnergyDecomposition:
     def temperatures(
         self, positions: Floats, velocities: Floats, box: Floats | None = None, *, removed: Iterable[int] = ()
     ) -> Mapping[str, Temperature]:
-        """Each species' temperature, with its `translational`, `rotational` and `internal` parts."""
+        """Each species' temperature, with its translational, rotational and internal parts.
+
+        Args:
+            positions: One row for each atom, in nm, with whole molecules.
+            velocities: Likewise, in nm/ps.
+            box: The box vectors as rows, in nm. Default: none, for an isolated System.
+            removed: The numbers of molecules to leave out. Default: none.
+
+        Returns:
+            A Temperature for each species' name.
+        """
         positions, box = self._configuration(positions, box)
         velocities = vectors(velocities, NM / PS, "velocities", len(positions))
         return self._thermometer.compute(positions, velocities, box, ~as_removed(self._molecules, removed))
 
     def force_groups(self, rows: Iterable[str] | None = None) -> tuple[openmm.System, Mapping[str, int]]:
-        """A new System with the same energy and forces, and the force group that each row has in it.
+        """A new System with the same energy and forces, in which each row is a force group.
 
-        OpenMM has 32 groups. With more rows than that, list up to 31 in `rows`; the others share the group "rest".
+        Args:
+            rows: Up to 31 names of rows; all others share the group "rest". Default: every row.
+
+        Returns:
+            The System, and the number of each row's group.
+
+        Raises:
+            InputError: If the rows need more than OpenMM's 32 groups.
         """
         chosen = list(self.rows if rows is None else dict.fromkeys([rows] if isinstance(rows, str) else rows))
         if unknown := [name for name in chosen if name not in self.rows]:

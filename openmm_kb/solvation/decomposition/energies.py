@@ -5,6 +5,8 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.tables import aligned_text
 
@@ -53,11 +55,22 @@ def rows_between(rows: Iterable[Row], species: Sequence[str], a: str, b: str) ->
     return [row for row in rows if set(row.species) == {a, b}]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Interaction:
-    """The energy between two species, or within one, in kJ/mol. `terms` has each kind, the bonded ones too."""
+    """The energy between two species, or within one, in kJ/mol: numbers, or arrays over frames.
 
-    terms: Mapping[str, Any]  # numbers, or arrays over frames
+    Attributes:
+        terms: Each kind of term by its name, the bonded ones too.
+        coulomb: The Coulomb term.
+        total: The sum of all terms.
+    """
+
+    terms: Mapping[str, Any]
+
+    def __repr__(self) -> str:
+        terms = ", ".join(f"{term} {np.mean(value):.4f}" for term, value in self.terms.items())
+        averaged = f", as means over {np.size(self.total)} frames" if np.ndim(self.total) else ""
+        return f"Interaction in kJ/mol{averaged}: {terms}"
 
     @property
     def lj(self) -> Any:
@@ -73,9 +86,15 @@ class Interaction:
         return sum(self.terms.values())
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SpeciesEnergies:
-    """The potential energy in kJ/mol, in `rows` with names such as "coulomb[host|guest]"."""
+    """The potential energy of one configuration, by kind of term and by species.
+
+    Attributes:
+        species: The names of the species.
+        rows: The energies in kJ/mol, under names such as "coulomb[host|guest]".
+        total: Their sum.
+    """
 
     species: tuple[str, ...]
     rows: Mapping[str, float]
@@ -85,9 +104,20 @@ class SpeciesEnergies:
         return sum(self.rows.values())
 
     def between(self, a: str, b: str) -> Interaction:
-        """The energy between two species, in either order; `between(a, a)` is that within one."""
+        """The energy between two species.
+
+        Args:
+            a: The name of a species.
+            b: That of another, in either order; or the same, for the energy within it.
+
+        Returns:
+            Its terms, in kJ/mol.
+        """
         rows = rows_between(map(Row.named, self.rows), self.species, a, b)
         return Interaction(MappingProxyType({row.term: self.rows[row.name] for row in rows}))
+
+    def __repr__(self) -> str:
+        return f"SpeciesEnergies of {', '.join(self.species)}: {len(self.rows)} rows, {self.total:.4f} kJ/mol in all"
 
     def __str__(self) -> str:
         rows = [*self.rows.items(), ("total", self.total)]

@@ -7,11 +7,13 @@ from typing import Any
 import openmm
 
 from openmm_kb.core.internals import bare
-from openmm_kb.core.platforms import warn_of_missed_pairs
 from openmm_kb.core.units import KJ_MOL, Floats
 from openmm_kb.forces.pieces import has_energy
+from openmm_kb.runs.contexts import Device, probe_context
+from openmm_kb.solvation.pair_lists import apart, has_own_list
 
 MAX_GROUPS = 32
+_UNLISTED = (openmm.CustomHbondForce, openmm.CustomManyParticleForce, openmm.GayBerneForce)
 
 
 def without_energy(system: openmm.System) -> openmm.System:
@@ -25,18 +27,30 @@ def without_energy(system: openmm.System) -> openmm.System:
     return result
 
 
+def _listed_cutoff(force: openmm.Force) -> float | None:
+    """The cutoff with which a force uses the main neighbour list; None if it does not."""
+    if hasattr(force, "getCutoffDistance") and not isinstance(force, _UNLISTED) and force.getNonbondedMethod():
+        return float(bare(force.getCutoffDistance()))
+    return None
+
+
 def add_group(system: openmm.System, group: int, forces: Sequence[openmm.Force]) -> None:
+    """So that a GPU can evaluate the group alone: it allows one cutoff in a group, and lets own pair lists go stale."""
+    cutoffs = [_listed_cutoff(force) for force in system.getForces() if force.getForceGroup() == group]
+    cutoffs += [_listed_cutoff(force) for force in forces if not has_own_list(force)]
+    first = next((cutoff for cutoff in cutoffs if cutoff is not None), None)
     for force in forces:
         force.setForceGroup(group)
-        system.addForce(force)
+        if has_own_list(force) or _listed_cutoff(force) not in (None, first):
+            system.addForce(apart(force))
+        else:
+            system.addForce(force)
 
 
 class GroupEnergies:
     """Its Contexts have no thermostat and no barostat, either of which would reseed the Reference platform."""
 
-    def __init__(
-        self, system: openmm.System, groups: Mapping[Any, Sequence[openmm.Force]], platform: openmm.Platform
-    ) -> None:
+    def __init__(self, system: openmm.System, groups: Mapping[Any, Sequence[openmm.Force]], device: Device) -> None:
         self._batches: list[tuple[openmm.Context, list[Hashable]]] = []
         self.defaults: dict[str, float] = {}
         names, masses = list(groups), [bare(system.getParticleMass(k)) for k in range(system.getNumParticles())]
@@ -47,8 +61,7 @@ class GroupEnergies:
                 alone.addParticle(mass)
             for group, name in enumerate(batch):
                 add_group(alone, group, groups[name])
-            warn_of_missed_pairs(alone, platform.getName())
-            context = openmm.Context(alone, openmm.VerletIntegrator(0.001), platform)
+            context = probe_context(alone, device, precise=True)
             self.defaults |= dict(context.getParameters())
             self._batches.append((context, batch))
 

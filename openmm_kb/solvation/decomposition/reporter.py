@@ -14,6 +14,8 @@ from openmm_kb.core.species import SpeciesLike
 from openmm_kb.core.tables import CsvLog
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import KJ_MOL, NM, PS
+from openmm_kb.runs.contexts import Device
+from openmm_kb.runs.integrators import Velocities, current, name_of, require_one_copy, velocity_timing
 from openmm_kb.sampling.reporter import SPEED, IntervalReporter, finite
 from openmm_kb.solvation.decomposition.analysis import EnergyDecomposition, copied
 from openmm_kb.solvation.decomposition.energies import SpeciesEnergies
@@ -32,11 +34,46 @@ def _as_simulated(simulation: app.Simulation) -> openmm.System:
     return system
 
 
-class DecompositionReporter(IntervalReporter):
-    """Writes energies and temperatures by species to a CSV file every `interval` steps, and changes nothing.
+def _warn_of_temperatures(integrator: openmm.Integrator) -> None:
+    if velocity_timing(integrator) is Velocities.MEANINGLESS:
+        cause = "moves the atoms without velocities, so the temperatures are written as NaN"
+    elif isinstance(current(integrator), openmm.QTBIntegrator):
+        cause = "gives each vibration its quantum energy, so the kinetic temperatures lie above the bath's"
+    elif isinstance(current(integrator), openmm.DrudeIntegrator | openmm.DrudeNoseHooverIntegrator):
+        cause = "keeps the Drude particles cold, so the total and internal temperatures lie below the bath's"
+    else:
+        return
+    warnings.warn(f"{name_of(integrator)} {cause}", KBWarning, stacklevel=2)
 
-    `species` and `platform` are those of `EnergyDecomposition`; by default there is a species for each residue name.
+
+class DecompositionReporter(IntervalReporter):
+    """Writes energies and temperatures by species to a CSV file, and changes nothing in the Simulation.
+
     `read_decomposition` reads the file back.
+
+    Args:
+        file: A path, or an open text file.
+        interval: The steps between reports.
+        species: A mapping from names to atom indices. With a topology, the atoms may also be a residue name, a
+            substance (formula:C2H6O, smiles:CCO, like:0, or a molecule from `load_molecule`) or an mdtraj selection;
+            and `species` may be a list of these, or None for each residue name and substance. Default: None.
+        append: Whether to continue an existing file. Default: False.
+        platform: Where OpenMM is to compute every row. Default: none, and all is computed on the CPU in double
+            precision.
+
+    Raises:
+        InputError: At the first step, for an RPMDIntegrator or a selection that matches nothing.
+
+    Warns:
+        KBWarning: If the rows do not add up to the Simulation's energy, or its integrator's velocities do not give the
+            bath's temperature.
+
+    References:
+        Cazade, Bordat, Baraille, Brown, Smith and Todorov, Mol. Simul. 37, 43 (2011).
+
+    Example:
+        >>> reporter = kb.DecompositionReporter("energies.csv", 500, {"guest": "smiles:CO", "water": "HOH"})
+        >>> simulation.reporters.append(reporter)  # doctest: +SKIP
     """
 
     def __init__(
@@ -54,8 +91,11 @@ class DecompositionReporter(IntervalReporter):
         self._warned = False
 
     def _attach(self, simulation: app.Simulation) -> None:
+        require_one_copy(simulation.integrator, "DecompositionReporter")
+        _warn_of_temperatures(simulation.integrator)
         topology = simulation.topology
-        new = EnergyDecomposition(_as_simulated(simulation), self._species, topology=topology, platform=self._platform)
+        device = None if self._platform is None else Device.of(simulation.context, self._platform)
+        new = EnergyDecomposition(_as_simulated(simulation), self._species, topology=topology, platform=device)
         if self._table is None:
             self._table, self._columns = open_table(self._file, new.rows, new.species, self._append), new.rows
         elif new.rows != self._columns:
@@ -79,7 +119,9 @@ class DecompositionReporter(IntervalReporter):
         self._ready(simulation)
         state = simulation.context.getState(positions=True, velocities=True, energy=True, parameters=True)
         positions = finite(state.getPositions(asNumpy=True), NM, "positions", simulation)
-        velocities = finite(state.getVelocities(asNumpy=True), SPEED, "velocities", simulation)
+        velocities = np.full_like(positions, math.nan)
+        if velocity_timing(simulation.integrator) is not Velocities.MEANINGLESS:
+            velocities = finite(state.getVelocities(asNumpy=True), SPEED, "velocities", simulation)
         box, present, decomposition = self._box(state), present_molecules(simulation), self._decomposition
         parameters = {name: x for name, x in dict(state.getParameters()).items() if name in decomposition._defaults}
         removed = () if present is None else np.flatnonzero(~present)

@@ -43,9 +43,14 @@ def table_row(
     return {"step": step, "time_ps": time, "total": energies.total, **energies.rows, **kelvins}
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class DecompositionSeries:
-    """Energies frame by frame. `series["lj[host|guest]"]` is a column of the table."""
+    """Energies frame by frame. `series["lj[host|guest]"]` is a column of the table.
+
+    Attributes:
+        columns: Each column by its name: energies in kJ/mol, temperatures in K, `step` and `time_ps`.
+        species: The names of the species.
+    """
 
     columns: Mapping[str, Floats]
 
@@ -53,6 +58,11 @@ class DecompositionSeries:
         if name not in self.columns:
             raise InputError(f"there is no column {name!r}; choose one of {', '.join(self.columns)}")
         return self.columns[name]
+
+    def __repr__(self) -> str:
+        return (
+            f"DecompositionSeries of {len(self)} frames and {len(self.columns)} columns, for {', '.join(self.species)}"
+        )
 
     def __len__(self) -> int:
         return len(self["total"])
@@ -65,12 +75,28 @@ class DecompositionSeries:
         return [row for row in map(Row.named, self.columns) if row.term not in TEMPERATURES.values()]
 
     def between(self, a: str, b: str) -> Interaction:
-        """As for one configuration, with an array over the frames in place of each number."""
+        """The energy between two species in every frame.
+
+        Args:
+            a: The name of a species.
+            b: That of another, in either order; or the same, for the energy within it.
+
+        Returns:
+            Its terms, as arrays in kJ/mol.
+        """
         rows = rows_between(self._energy_rows(), self.species, a, b)
         return Interaction(MappingProxyType({row.term: self[row.name] for row in rows}))
 
     def mean(self, name: str | tuple[str, str], discard: float = 0.0) -> Estimate:
-        """The mean of a column, or of the whole energy between two species, after a first fraction of the frames."""
+        """The mean over the frames, with an error that allows for their correlation.
+
+        Args:
+            name: That of a column; or those of two species, for the whole energy between them.
+            discard: The first fraction of the frames, which is left out. Default: 0.
+
+        Returns:
+            The mean, in the column's unit.
+        """
         if not 0 <= discard < 1:
             raise InputError(f"discard is a fraction of the frames, from 0 to below 1; got {discard}")
         values = (self[name] if isinstance(name, str) else self.between(*name).total)[int(discard * len(self)) :]
@@ -81,7 +107,14 @@ class DecompositionSeries:
         return mean_estimate(values, unit)
 
     def plot(self, file: FilePath | None = None) -> Any:
-        """The energies between and within species against time, and the temperatures if there are any."""
+        """Draw the energies between and within species against time, and the temperatures if there are any.
+
+        Args:
+            file: Where to save it. Default: nowhere.
+
+        Returns:
+            A matplotlib Figure.
+        """
         from openmm_kb.solvation.decomposition.plots import plot_decomposition
 
         return plot_decomposition(self, file)
@@ -120,7 +153,20 @@ def _number(cell: str, column: str, row: int) -> float:
 
 
 def read_decomposition(file: FilePath) -> DecompositionSeries:
-    """The table that `DecompositionReporter` or `trajectory_decomposition` wrote."""
+    """Read the table that `DecompositionReporter` or `trajectory_decomposition` wrote.
+
+    Args:
+        file: The CSV file, of at most 1,000 MB. A spreadsheet may have saved it again.
+
+    Returns:
+        Its columns.
+
+    Raises:
+        InputError: If it is no such table.
+
+    Example:
+        >>> print(kb.read_decomposition("energies.csv").mean(("host", "guest")))  # doctest: +SKIP
+    """
     lines = read_text(file, LIMIT_MB).split("\n")
     try:
         start, separator, cells = _header(lines)

@@ -16,6 +16,7 @@ from openmm_kb.core.units import COULOMB, Floats, Ints
 from openmm_kb.forces.hamiltonian import force_range
 from openmm_kb.forces.pair_terms import PairTerm, global_defaults, switch_start, tail_matrix
 from openmm_kb.forces.pieces import COULOMB_TERM, LJ_TERM
+from openmm_kb.runs.contexts import scratch_context
 from openmm_kb.solvation.decomposition.mesh import Mesh
 
 _LJ = "depth1*depth2*x*(x-1); x=((size1+size2)/r)^6"
@@ -44,7 +45,7 @@ def _meshes(force: openmm.NonbondedForce, box: Floats) -> dict[str, Mesh]:
     system.addParticle(1)
     system.addForce(probe)
     system.setDefaultPeriodicBoxVectors(*box)
-    context = openmm.Context(system, openmm.VerletIntegrator(0.001), openmm.Platform.getPlatformByName("Reference"))
+    context = scratch_context(system)
     chosen = {COULOMB_TERM: probe.getPMEParametersInContext(context)}
     if force.getNonbondedMethod() == force.LJPME:
         chosen[LJ_TERM] = probe.getLJPMEParametersInContext(context)

@@ -16,6 +16,7 @@ from scipy import sparse
 
 from openmm_kb.core.box import minimum_image
 from openmm_kb.core.molecules import Molecules, components, index_pairs
+from openmm_kb.core.removed import CountedMotion
 from openmm_kb.core.species import Species
 from openmm_kb.core.units import BOLTZMANN, Bools, Floats, Ints
 
@@ -25,7 +26,15 @@ _NONE = 1e-4  # degrees of freedom
 
 @dataclass(frozen=True, eq=False)
 class Temperature:
-    """In K; NaN for a part with no degrees of freedom. `degrees_of_freedom` has the count of each part, by its name."""
+    """The kinetic temperatures of one species, in K. A part with no degrees of freedom is NaN.
+
+    Attributes:
+        total: Of all its motions.
+        translational: Of its molecules' centres of mass.
+        rotational: Of their rotation about those centres.
+        internal: Of the rest.
+        degrees_of_freedom: The count for each of these four, by its name.
+    """
 
     total: float
     translational: float
@@ -74,7 +83,7 @@ class SpeciesTemperatures:
 
     def __init__(self, system: openmm.System, molecules: Molecules, species: Species) -> None:
         self._molecules, self._species = molecules, species
-        self._held = 3 * any(isinstance(force, openmm.CMMotionRemover) for force in system.getForces())
+        self._counted = CountedMotion(system)
         keys, self._bodies = np.unique(molecules.of_atom * len(species) + species.labels, return_inverse=True)
         self._body_species = keys % len(species)
         size = len(species.labels)
@@ -101,7 +110,7 @@ class SpeciesTemperatures:
     ) -> Mapping[str, Temperature]:
         """`present` marks the molecules that count. `held` above 3 says that the net rotation is kept at zero too."""
         molecules = self._molecules
-        masses = molecules.atom_masses * (1 if present is None else present[molecules.of_atom])
+        masses = self._counted.masses(present)
         positions = molecules.whole(positions, box)
         motions = _rigid_motions(masses, positions, self._bodies)
 
@@ -113,7 +122,7 @@ class SpeciesTemperatures:
             pairs = self._shared[counted]
             directions = minimum_image(positions[pairs[:, 0]] - positions[pairs[:, 1]], box)
             freedom -= squares(_forbidden(masses, pairs, directions, self._shared_clusters[counted]))
-        if held := max(held, self._held):
+        if held := self._counted.held(held):
             freedom -= squares(_rigid_motions(masses, positions, 0 * self._bodies)[:, : 3 if held == 3 else 6])
         freedom[freedom < _NONE] = 0.0
         weighted = (np.sqrt(masses)[:, None] * velocities).ravel()

@@ -122,12 +122,37 @@ def ghost_system(
     pair_epsilon_scale: float = 1.0,
     bonded: Mapping[tuple[int, ...], Mapping[str, Any]] | None = None,
 ) -> openmm.System:
-    """A copy of the System with other parameters for `atoms`, such as those of an excited state.
+    """A copy of the System with other parameters for some atoms, such as those of an excited state.
 
-    `charges`, `sigma` and `epsilon` replace the atoms' own, and `sigma_scale` and `epsilon_scale` multiply them; each
-    is one number, or one for each atom. Pairs follow by the force field's mixing rule, and 1-4 terms in proportion.
-    The pair scales multiply σ and ε of each pair of one of `atoms` with an atom of another molecule. `bonded` maps the
-    atoms of a bond, angle or torsion to new values by OpenMM's names, as in {(0, 1): {"length": 0.145}}.
+    Each of the five arguments for the atoms' own parameters is one number, or one for each of `atoms`. Pairs follow by
+    the force field's mixing rule, and 1-4 terms in proportion.
+
+    Args:
+        system: The ground state.
+        atoms: The indices of the atoms whose nonbonded terms change. Default: none, if only `bonded` is given.
+        charges: New charges, in e. Default: unchanged.
+        sigma: New σ, in nm. Default: unchanged.
+        epsilon: New ε, in kJ/mol. Default: unchanged.
+        sigma_scale: Factors on σ. Default: none.
+        epsilon_scale: Factors on ε. Default: none.
+        pair_sigma_scale: A factor on σ of each pair of one of `atoms` with an atom of another molecule. Default: 1.
+        pair_epsilon_scale: Likewise on ε. Default: 1.
+        bonded: New values for bonds, angles and torsions, by their atoms and OpenMM's names, as in {(0, 1): {"length":
+            0.145}}. Default: none.
+
+    Returns:
+        The ghost state, an ordinary System.
+
+    Raises:
+        InputError: If nothing is changed, or the ground state does not show how a change should act.
+        UnsupportedForceError: If a nonbonded force is not plain Coulomb or Lennard-Jones.
+
+    References:
+        Cazade, Bordat, Baraille, Brown, Smith and Todorov, Mol. Simul. 37, 43 (2011).
+
+    Example:
+        >>> pyridine = kb.load_molecule("pyridine")
+        >>> excited = kb.ghost_system(pyridine.system, [0, 2], epsilon_scale=1.07)
     """
     if not isinstance(system, openmm.System):
         raise InputError(f"system must be an openmm.System, not {type(system).__name__}")

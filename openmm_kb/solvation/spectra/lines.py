@@ -2,6 +2,7 @@
 
 import csv
 import re
+import warnings
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import constants
 
-from openmm_kb.core.errors import InputError
+from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.text import FilePath, read_text
 from openmm_kb.core.units import Floats, freeze
 
@@ -30,18 +31,30 @@ _INTENSITY = re.compile(r"intens|strength|franck|factor|weight|height|(?<![a-z])
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)|```")  # but not a spreadsheet's error, such as #VALUE!
+_SUMMARY = re.compile(
+    r"\W*((grand|sub)[ -]?)?(totals?|totaa?l|totale|sums?|summe|somme|suma|gesamt\w*|Σ|∑|mean|average|avg)\W*",
+    re.IGNORECASE,
+)
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Lines:
-    """Lines in order of their `wavenumbers` in cm⁻¹, with `intensities` that sum to one."""
+    """A spectrum of lines.
+
+    Attributes:
+        wavenumbers: Their positions in cm⁻¹, in rising order.
+        intensities: Their weights, which sum to one.
+    """
 
     wavenumbers: Floats
     intensities: Floats
 
     def __post_init__(self) -> None:
         freeze(self)
+
+    def __repr__(self) -> str:
+        return f"{len(self.wavenumbers)} lines from {self.wavenumbers[0]:.6g} to {self.wavenumbers[-1]:.6g} cm⁻¹"
 
 
 def _lines(positions: Floats, intensities: Floats, unit: str) -> Lines:
@@ -80,8 +93,18 @@ def _is_data(cells: list[str]) -> bool:
     return sum(map(_is_number, cells)) >= 2 and not _COMMENT.match(cells[0])
 
 
+def _is_summary(cells: list[str]) -> bool:
+    """Whether a row of numbers is labelled as a spreadsheet's total or mean of the others."""
+    return any(map(_is_number, cells)) and any(_SUMMARY.fullmatch(cell) for cell in cells)
+
+
+def _is_total(values: Floats) -> bool:
+    """Whether the last value is the sum of the others, within a spreadsheet's rounding."""
+    return len(values) > 2 and abs(values[-1] - values[:-1].sum()) < 0.005 * abs(values[-1])
+
+
 def _table(text: str) -> tuple[list[str], str, list[Row], list[Row]]:
-    """The headings and all the text above the numbers; then, without comments, the rows above and from there on."""
+    """The headings and all the text above the numbers; then the rows above and below, less comments and totals."""
     lines = text.split("\n")
     sample = lines[:200]
     scores = {each: sum(_is_data(cells) for _, cells in _split(sample, each)) for each in (";", "\t", "|", None, ",")}
@@ -89,14 +112,15 @@ def _table(text: str) -> tuple[list[str], str, list[Row], list[Row]]:
         scores[","] += 1
     separator = max(scores, key=scores.__getitem__)
     rows = [(number, cells) for number, cells in _split(lines, separator) if any(cells)]
-    first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells)), None)
+    first = next((k for k, (_, cells) in enumerate(rows) if _is_data(cells) and not _is_summary(cells)), None)
     if first is None:
         raise ValueError("it has no row with two numbers, a position and an intensity")
-    above = [lines[number - 1].lstrip("#") for number, _ in rows[:first]]
+    above = [lines[number - 1].lstrip("#") for number, cells in rows[:first] if not _is_summary(cells)]
     header = _split(above[-1:], separator)[0][1] if above else []
     if separator is None and above:  # a unit in brackets belongs to the word before it
         header = re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", above[-1])
-    titles, data = ([row for row in each if not _COMMENT.match(row[1][0])] for each in (rows[:first], rows[first:]))
+    kept = {number for number, cells in rows if not (_COMMENT.match(cells[0]) or _is_summary(cells))}
+    titles, data = ([row for row in each if row[0] in kept] for each in (rows[:first], rows[first:]))
     return header, "\n".join(above), titles, data
 
 
@@ -149,10 +173,28 @@ def _unit(given: str | None, name: str, above: str) -> str | None:
 
 
 def read_lines(file: FilePath, *, unit: str | None = None) -> Lines:
-    """A line spectrum from a text table with a position and an intensity in each row.
+    """Read a line spectrum from a text table with a position and an intensity in each row.
 
-    The positions' `unit` is "cm-1", "nm" or "eV"; by default the heading's, or cm⁻¹ if there is none and they exceed
-    5000. The result has `wavenumbers` in cm⁻¹ and `intensities` that sum to one.
+    Titles, comments, columns of text and a spreadsheet's row of totals are left out.
+
+    Args:
+        file: The table, of at most 20 MB.
+        unit: That of the positions: "cm-1", "nm" or "eV". Default: the heading's, or cm⁻¹ if there is none and they
+            exceed 5000.
+
+    Returns:
+        The lines, in cm⁻¹.
+
+    Raises:
+        InputError: If the table or its unit is ambiguous; the message names the line.
+
+    Warns:
+        KBWarning: If a last row without a label is taken for the total.
+
+    Example:
+        >>> np.savetxt("lines.txt", [[250, 1.0], [200, 0.5]])
+        >>> kb.read_lines("lines.txt", unit="nm").wavenumbers
+        array([40000., 50000.])
     """
     given = next((name for name, pattern in _UNITS.items() if pattern.fullmatch(str(unit))), None)
     if unit is not None and given is None:
@@ -172,7 +214,14 @@ def read_lines(file: FilePath, *, unit: str | None = None) -> Lines:
         positions = _numbers(rows, place, "position", found in (None, "cm-1"))
         if found is None and positions.min() < _LOWEST:
             raise ValueError('it does not state its positions\' unit; give unit="cm-1", "nm" or "eV"')
-        return _lines(positions, _numbers(rows, strength, "intensity", False), found or "cm-1")
+        intensities = _numbers(rows, strength, "intensity", False)
+        if _is_total(positions) and _is_total(intensities):
+            message = (
+                f"line {rows[-1][0]} of {file} holds the sums of the rows above it, and is left out as their total"
+            )
+            warnings.warn(message, KBWarning, stacklevel=2)
+            positions, intensities = positions[:-1], intensities[:-1]
+        return _lines(positions, intensities, found or "cm-1")
     except (ValueError, csv.Error) as error:
         raise InputError(f"cannot read {file} as a line spectrum: {error}") from None
 

@@ -1,19 +1,20 @@
 """The energy gap to a ghost state, for single configurations and while a simulation runs."""
 
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, TextIO
 
 import openmm
 from openmm import app
 
-from openmm_kb.core.box import as_box
 from openmm_kb.core.errors import InputError
-from openmm_kb.core.platforms import choose_platform, warn_of_missed_pairs
+from openmm_kb.core.molecules import find_molecules
+from openmm_kb.core.platforms import as_device, is_gpu
 from openmm_kb.core.tables import CsvLog
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import NM, PS, vectors
+from openmm_kb.core.units import NM, PS
+from openmm_kb.runs.contexts import Device, copy_parameters, probe_context
+from openmm_kb.runs.integrators import acting_groups, require_one_copy
 from openmm_kb.sampling.reporter import IntervalReporter, finite
 from openmm_kb.solvation.spectra.lines import WAVENUMBERS
 from openmm_kb.solvation.spectra.two_states import PARTS, TwoStates
@@ -25,7 +26,15 @@ _COLUMNS = [(part, suffix) for suffix in _UNITS for part in (*PARTS, "solvent", 
 
 @dataclass(frozen=True)
 class Gap:
-    """The ghost's energy less the ground state's, in kJ/mol."""
+    """The ghost's energy less the ground state's, in kJ/mol.
+
+    Attributes:
+        coulomb: The Coulomb part with the surroundings.
+        lj: The Lennard-Jones part with the surroundings.
+        intramolecular: The gap of the chromophore alone in vacuum, in the same geometry.
+        solvent: `coulomb` plus `lj`: the solvent shift.
+        total: The sum of all parts.
+    """
 
     coulomb: float
     lj: float
@@ -43,14 +52,11 @@ class Gap:
 class _Probe:
     """A Context of its own that holds only the forces in which the states differ, and is never stepped."""
 
-    def __init__(self, states: TwoStates, platform: openmm.Platform, properties: Mapping[str, str]) -> None:
-        warn_of_missed_pairs(states.system, platform.getName())
-        self._gap, context = states.gap, None
-        if "Precision" in platform.getPropertyNames() and properties.get("Precision", "single") == "single":
-            with suppress(openmm.OpenMMException):  # not every device can sum in double precision
-                mixed = {**properties, "Precision": "mixed"}
-                context = openmm.Context(states.system, openmm.VerletIntegrator(0.001), platform, mixed)
-        self.context = context or openmm.Context(states.system, openmm.VerletIntegrator(0.001), platform, properties)
+    def __init__(
+        self, system: openmm.System, ghost: openmm.System, chromophore: Any, device: Device, groups: int = -1
+    ) -> None:
+        states = TwoStates(system, ghost, chromophore, groups=groups, gpu=is_gpu(device.platform))
+        self._gap, self.context = states.gap, probe_context(states.system, device, precise=True)
 
     def __call__(self, positions: Any, box: Any) -> Gap:
         if box is not None:
@@ -61,10 +67,30 @@ class _Probe:
 
 
 class EnergyGap:
-    """The energy of the `ghost` System less that of `system`, split into parts, for any configuration.
+    """The energy of a ghost state less that of the ground state, split into parts, for any configuration.
 
-    `chromophore` lists the atoms whose terms among themselves count as intramolecular; by default those of every
-    molecule with a changed atom.
+    Args:
+        system: The ground state.
+        ghost: The same atoms with other parameters, as from `ghost_system`.
+        chromophore: The atoms whose terms among themselves count as intramolecular. Default: those of every molecule
+            with a changed atom.
+        platform: OpenMM's platform, or its name. Default: the fastest.
+
+    Raises:
+        InputError: If the two Systems have the same forces, or differ in atoms, exclusions or cutoffs.
+
+    References:
+        Cazade, Bordat, Baraille, Brown, Smith and Todorov, Mol. Simul. 37, 43 (2011).
+
+    Example:
+        >>> system, force = openmm.System(), openmm.NonbondedForce()
+        >>> for _ in range(2):  # argon atoms
+        ...     _ = system.addParticle(39.95), force.addParticle(0.0, 0.34, 1.0)
+        >>> _ = system.addForce(force)
+        >>> positions = [[0, 0, 0], [0.34 * 2 ** (1 / 6), 0, 0]]  # at the bottom of their well
+        >>> ghost = kb.ghost_system(system, [0], pair_epsilon_scale=1.07)
+        >>> round(kb.EnergyGap(system, ghost).compute(positions, None).solvent, 4)
+        -0.07
     """
 
     def __init__(
@@ -75,25 +101,53 @@ class EnergyGap:
         chromophore: Iterable[int] | None = None,
         platform: str | openmm.Platform | None = None,
     ) -> None:
-        self._probe = _Probe(TwoStates(system, ghost, chromophore), choose_platform(platform), {})
-        self._atoms, self._periodic = system.getNumParticles(), system.usesPeriodicBoundaryConditions()
+        self._probe = _Probe(system, ghost, chromophore, as_device(platform))
+        self._molecules, self._periodic = find_molecules(system), system.usesPeriodicBoundaryConditions()
 
     def compute(self, positions: Any, box: Any) -> Gap:
-        """The gap in kJ/mol, as `coulomb`, `lj`, their sum `solvent`, `intramolecular` and `total`."""
+        """The gap in one configuration.
+
+        Args:
+            positions: One row for each atom, in nm, with whole molecules.
+            box: The box vectors as rows, in nm; None for an isolated System.
+
+        Returns:
+            Its parts, in kJ/mol.
+
+        Raises:
+            InputError: If the positions are in a wrong unit, or the box is missing or too small.
+        """
         if self._periodic and box is None:
             raise InputError("the System is periodic, so give its box vectors")
+        positions, box = self._molecules.checked(positions, box if self._periodic else None)
         try:
-            return self._probe(
-                vectors(positions, NM, "positions", self._atoms), as_box(box) if self._periodic else None
-            )
+            return self._probe(positions, box)
         except openmm.OpenMMException as error:
             raise InputError(f"OpenMM cannot compute this configuration: {error}") from None
 
 
 class GhostReporter(IntervalReporter):
-    """Writes the gap to the `ghost` System to a CSV file every `interval` steps, in kJ/mol and cm⁻¹.
+    """Writes the gap to a ghost state to a CSV file, in kJ/mol and cm⁻¹.
 
-    It only reads from the Simulation, so the ghost exerts no force. `chromophore` is as in `EnergyGap`.
+    It only reads from the Simulation, so the ghost exerts no force. Forces that the integrator leaves out do not count.
+
+    Args:
+        file: A path, or an open text file.
+        interval: The steps between reports.
+        ghost: The same atoms with other parameters, as from `ghost_system`.
+        chromophore: The atoms whose terms among themselves count as intramolecular. Default: those of every molecule
+            with a changed atom.
+        append: Whether to continue an existing file. Default: False.
+
+    Raises:
+        InputError: At the first step, for an RPMDIntegrator or a ghost that does not fit the Simulation's System.
+
+    References:
+        Cazade, Bordat, Baraille, Brown, Smith and Todorov, Mol. Simul. 37, 43 (2011).
+
+    Example:
+        >>> excited = kb.ghost_system(simulation.system, range(6), pair_epsilon_scale=1.07)  # doctest: +SKIP
+        >>> simulation.reporters.append(kb.GhostReporter("gap.csv", 50, excited))  # doctest: +SKIP
     """
 
     def __init__(
@@ -117,22 +171,16 @@ class GhostReporter(IntervalReporter):
         return self._gap
 
     def _attach(self, simulation: app.Simulation) -> None:
-        context, groups = simulation.context, simulation.integrator.getIntegrationForceGroups()
-        platform = context.getPlatform()
-        kept = [name for name in platform.getPropertyNames() if name.endswith(("Index", "Threads", "Precision"))]
-        properties = {name: platform.getPropertyValue(context, name) for name in kept}
-        self._probe = _Probe(
-            TwoStates(simulation.system, self._ghost, self._chromophore, groups=groups), platform, properties
-        )
-        self._shared = set(self._probe.context.getParameters()) & set(context.getParameters())
+        require_one_copy(simulation.integrator, "GhostReporter")
+        device, groups = Device.of(simulation.context), acting_groups(simulation.integrator)
+        self._probe = _Probe(simulation.system, self._ghost, self._chromophore, device, groups)
         columns = ["step", "time_ps", *map("_".join, _COLUMNS)]
         self._table = self._table or CsvLog(self._file, columns, VERSION, self._append)
 
     def report(self, simulation: app.Simulation, state: openmm.State) -> None:
         self._ready(simulation)
         state = simulation.context.getState(positions=True)
-        for name in self._shared:
-            self._probe.context.setParameter(name, simulation.context.getParameter(name))
+        copy_parameters(simulation.context, self._probe.context)
         positions = finite(state.getPositions(asNumpy=True), NM, "positions", simulation)
         self._gap = self._probe(positions, self._box(state))
         row = {f"{part}_{suffix}": getattr(self._gap, part) * _UNITS[suffix] for part, suffix in _COLUMNS}

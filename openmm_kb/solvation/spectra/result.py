@@ -11,10 +11,10 @@ from scipy import signal, stats
 
 from openmm_kb.core.curves import Curve
 from openmm_kb.core.errors import InputError
-from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.estimate import Estimate, doubts_of
 from openmm_kb.core.tables import aligned_text, csv_text
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.timeseries import statistical_inefficiency
+from openmm_kb.core.timeseries import mean_estimate
 from openmm_kb.core.units import BOLTZMANN, PS, Floats, Scalar, count, freeze, number, positive
 from openmm_kb.solvation.spectra.lines import WAVENUMBERS, as_lines
 
@@ -27,34 +27,44 @@ _MOST_BINS = 4000
 _UNLIKELY = 1e-3
 
 
-def _errors(cycles: Floats, inefficiency: float) -> Floats:
-    if len(cycles) < _FEWEST:
-        return np.full(cycles.shape[1:], np.nan)
-    return cycles.std(axis=0, ddof=1) * math.sqrt(inefficiency / len(cycles))
-
-
 def _estimate(cycles: Floats) -> Estimate:
-    return Estimate(float(cycles.mean()), float(_errors(cycles, statistical_inefficiency(cycles))), UNIT)
+    if len(cycles) < _FEWEST:
+        return Estimate(float(cycles.mean()), math.nan, UNIT)
+    return mean_estimate(cycles, UNIT)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class SpectralShifts:
     """Shifts in cm⁻¹: the gap's solvent part, unless `part` has chosen another. A negative shift is to the red.
 
     Each cycle is one observation, and every error comes from the scatter between cycles.
+
+    Attributes:
+        gaps: All samples in kJ/mol, as [replica, cycle, excited then ground state, sample, Coulomb or Lennard-Jones or
+            intramolecular].
+        spacing: The time between samples, in ps.
+        temperature: In K.
+        relaxation: The time after a swap until the state counts as in equilibrium, in ps.
     """
 
-    gaps: Floats  # kJ/mol: [replica, cycle, excited then ground state, sample, Coulomb or LJ or intramolecular]
-    spacing: float  # ps between samples
+    gaps: Floats
+    spacing: float
     temperature: float
-    relaxation: float  # ps after a swap until the state counts as in equilibrium
+    relaxation: float
     _part: str = "solvent"
 
     def __post_init__(self) -> None:
         freeze(self)
 
     def part(self, name: str) -> "SpectralShifts":
-        """The same results for "coulomb", "lj", "solvent" (their sum), "intramolecular" or "total"."""
+        """The same results for another part of the gap.
+
+        Args:
+            name: "coulomb", "lj", "solvent" (their sum), "intramolecular" or "total".
+
+        Returns:
+            The shifts of that part.
+        """
         if name not in PARTS:
             raise InputError(f"there is no part {name!r}; choose one of {', '.join(PARTS)}")
         return replace(self, _part=name)
@@ -69,8 +79,12 @@ class SpectralShifts:
 
     def _curve(self, x: Floats, cycles: Floats, x_unit: str = "cm⁻¹", y_unit: str = "cm") -> Curve:
         """One measure of the correlation between cycles serves every point, since a point's own is too noisy."""
-        inefficiency = statistical_inefficiency(self._shifts.mean(axis=(1, 2)))
-        return Curve(x, cycles.mean(axis=0), _errors(cycles, inefficiency), x_unit, y_unit)
+        if len(cycles) < _FEWEST:
+            return Curve(x, cycles.mean(axis=0), np.full(len(x), np.nan), x_unit, y_unit)
+        means = self._shifts.mean(axis=(1, 2))
+        overall, scatter = _estimate(means), means.std(ddof=1)
+        share = overall.error / scatter if overall.error > 0 else 1 / math.sqrt(len(cycles))
+        return Curve(x, cycles.mean(axis=0), share * cycles.std(axis=0, ddof=1), x_unit, y_unit, overall.doubt)
 
     def _in_time(self, cycles: Floats) -> Curve:
         return self._curve(self.spacing * np.arange(cycles.shape[1], dtype=np.float64), cycles, "ps", "cm⁻¹")
@@ -91,13 +105,24 @@ class SpectralShifts:
         return _estimate((self._relaxed(_GROUND) - self._relaxed(_EXCITED)).mean(axis=1))
 
     def time_dependent(self, state: str = "excited") -> Curve:
-        """The mean shift against the time since excitation, or with "ground" since the return."""
+        """The mean shift against the time since a swap.
+
+        Args:
+            state: The state swapped to, "excited" or "ground". Default: "excited".
+
+        Returns:
+            cm⁻¹ against ps.
+        """
         return self._in_time(self._shifts[:, _state(state)])
 
     def linear_response(self, state: str = "ground") -> Curve:
-        """The shift after excitation, as predicted from the fluctuations in the relaxed ground or excited state.
+        """The shift after excitation, as predicted from the fluctuations in a relaxed state.
 
-        It reaches to half the length of the relaxed stretch.
+        Args:
+            state: "ground" or "excited". Default: "ground".
+
+        Returns:
+            cm⁻¹ against ps, to half the length of the relaxed stretch.
         """
         index = _state(state)
         own, cause = self._relaxed(index), self.part("total")._relaxed(index)
@@ -120,7 +145,16 @@ class SpectralShifts:
         return self._shifts[:, _EXCITED, index, None]
 
     def distribution(self, kind: str | Scalar = "absorption", *, bins: int | None = None) -> Curve:
-        """The probability per cm⁻¹ of each shift, for "absorption", "emission", or emission at a time in ps."""
+        """The probability of each shift.
+
+        Args:
+            kind: "absorption", "emission", or a time in ps for the emission so long after excitation. Default:
+                "absorption".
+            bins: Their number. Default: by Freedman and Diaconis's rule.
+
+        Returns:
+            The probability per cm⁻¹ against the shift in cm⁻¹.
+        """
         samples = self._samples(kind)
         span = max(float(np.ptp(samples)), 1e-3)
         bins = min(math.ceil(span / _bin_width(samples)), 200) if bins is None else count(bins, "bins")
@@ -130,10 +164,16 @@ class SpectralShifts:
         return self._curve((edges[1:] + edges[:-1]) / 2, cycles)
 
     def spectrum(self, lines: Any, kind: str | Scalar = "absorption", *, broadening: Scalar | None = None) -> Curve:
-        """A line spectrum in vacuum convolved with the `distribution`, per cm⁻¹ and of unit area.
+        """A line spectrum in vacuum, convolved with the `distribution`.
 
-        `lines` is a file, the result of `read_lines`, or a mapping from cm⁻¹ to intensities. `broadening` adds a
-        Gaussian of that full width at half maximum, in cm⁻¹.
+        Args:
+            lines: A file, the result of `read_lines`, or a mapping from cm⁻¹ to intensities.
+            kind: "absorption", "emission", or a time in ps for the emission so long after excitation. Default:
+                "absorption".
+            broadening: The full width at half maximum of a further Gaussian, in cm⁻¹. Default: none.
+
+        Returns:
+            The band against the wavenumber in cm⁻¹, with unit area.
         """
         sticks, samples = as_lines(lines), self._samples(kind)
         blur = (
@@ -166,10 +206,15 @@ class SpectralShifts:
                         f"the {part._part} shift still drifts by {drift} in the {name} state after "
                         f"{self.relaxation:g} ps, so the Stokes shift is incomplete; lengthen dwell and relaxation"
                     )
-        return tuple(found)
+        shifts = {"the absorption": self.absorption, "the emission": self.emission, "the Stokes shift": self.stokes}
+        return (*found, *doubts_of(shifts))
 
     def _rows(self) -> list[tuple[str, Estimate, Estimate, Estimate]]:
         return [(name, each.absorption, each.emission, each.stokes) for name in PARTS for each in [self.part(name)]]
+
+    def __repr__(self) -> str:
+        shifts = f"absorption {self.absorption}, emission {self.emission}"
+        return f"SpectralShifts of {len(self._shifts)} cycles, {self._part} part: {shifts}"
 
     def __str__(self) -> str:
         rows = [[name, *(replace(each, unit="") for each in row)] for name, *row in self._rows()]
@@ -177,7 +222,16 @@ class SpectralShifts:
         return "\n".join([table, *(f"Warning: {problem}" for problem in self.problems)])
 
     def plot(self, file: FilePath | None = None, *, lines: Any = None, emission_lines: Any = None) -> Any:
-        """The distributions, the time-dependent shift, and the spectra of absorption `lines` and `emission_lines`."""
+        """Draw the distributions, the time-dependent shift, and the spectra of any lines.
+
+        Args:
+            file: Where to save it. Default: nowhere.
+            lines: Those of absorption, as for `spectrum`. Default: none.
+            emission_lines: Those of emission. Default: none.
+
+        Returns:
+            A matplotlib Figure.
+        """
         from openmm_kb.solvation.spectra.plots import plot_shifts
 
         return plot_shifts(self, file, {"absorption": lines, "emission": emission_lines})

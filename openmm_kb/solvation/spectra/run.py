@@ -9,9 +9,12 @@ import openmm
 
 from openmm_kb.core.errors import InputError, KBWarning, SimulationError
 from openmm_kb.core.frames import Frame
+from openmm_kb.core.platforms import is_gpu
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import PS, Floats, Scalar, count, number
+from openmm_kb.runs.contexts import Device
 from openmm_kb.runs.directory import RunDirectory
+from openmm_kb.runs.integrators import acting_groups, fixed_step, name_of, require_classical
 from openmm_kb.runs.progress import Progress
 from openmm_kb.runs.rows import append_rows, map_rows
 from openmm_kb.runs.seeds import derive_seed
@@ -27,12 +30,19 @@ _TASK_STEPS = 5000  # short cycles are sent to a worker several at a time
 
 def _check_thermostat(context: openmm.Context) -> None:
     integrator = context.getIntegrator()
+    require_classical(integrator, "spectral_shifts")
+    fixed_step(integrator, "spectral_shifts")
+    if isinstance(integrator, openmm.CustomIntegrator | openmm.CompoundIntegrator):
+        raise InputError(
+            f"cannot run cycles with a {type(integrator).__name__}: a swap changes the force groups that act, and this "
+            "integrator chooses its own. Use a LangevinMiddleIntegrator with a friction of 1/ps or less"
+        )
     andersen = any(isinstance(force, openmm.AndersenThermostat) for force in context.getSystem().getForces())
     if isinstance(integrator, openmm.VerletIntegrator) and andersen:
         return
     if not isinstance(integrator, openmm.LangevinMiddleIntegrator | openmm.BrownianIntegrator):
         raise InputError(
-            f"cannot run cycles with a {type(integrator).__name__}: each cycle releases heat, which a thermostat with "
+            f"cannot run cycles with {name_of(integrator)}: each cycle releases heat, which a thermostat with "
             "no memory must remove. Use a LangevinMiddleIntegrator with a friction of 1/ps or less"
         )
 
@@ -95,17 +105,51 @@ def spectral_shifts(
 ) -> SpectralShifts:
     """Absorption, emission and time-dependent shifts, from a copy of the Simulation swapped between two states.
 
-    Each of `replicas` starts from `start` (by default the Simulation's positions) with its own velocities, runs
-    `equilibration` ps (by default `dwell`), and then `cycles` times spends `dwell` ps in the `ghost` System and as long
-    in its own. The gap is read every `interval` steps. What follows the first `relaxation` ps of a stay (by default
-    half) counts as equilibrium. The same call resumes, and may change `cycles`, `replicas` and `relaxation`.
+    A cycle is a stay in the ghost state and one as long in the ground state.
+
+    Args:
+        simulation: The ground state, with Langevin or Brownian dynamics or Andersen's thermostat. It is not stepped.
+        ghost: The same atoms with other parameters, as from `ghost_system`.
+        out: The run's folder. The same call resumes it, and may change `cycles`, `replicas` and `relaxation`. Default:
+            none.
+        cycles: The number in each replica. Default: 25.
+        replicas: The number of independent runs, each with its own velocities. Default: 4.
+        dwell: The length of a stay, in ps. Default: 20.
+        relaxation: The first part of a stay, in ps, which does not count as equilibrium. Default: half of `dwell`.
+        equilibration: The time in the ground state before a replica's first cycle, in ps. Default: `dwell`.
+        interval: The steps between readings of the gap. Default: 25.
+        chromophore: The atoms whose terms among themselves count as intramolecular. Default: those of every molecule
+            with a changed atom.
+        start: A Frame, a State, or positions in nm. Default: the Simulation's.
+        seed: Of all random numbers. Default: drawn at random, and recorded.
+        workers: A number of processes, an Executor, or the address of a Dask scheduler. Default: one for each core or
+            GPU.
+        platform: OpenMM's platform, or its name. Default: the Simulation's.
+        progress: Whether to show a progress bar. Default: True.
+
+    Returns:
+        The shifts in cm⁻¹, with their distributions and their course in time.
+
+    Raises:
+        InputError: If the integrator cannot run cycles, the ghost does not fit, or `out` holds another run.
+        SimulationError: If the dynamics blows up.
+
+    Warns:
+        KBWarning: Of each of the result's `problems`.
+
+    References:
+        Cazade, Bordat, Baraille, Brown, Smith and Todorov, Mol. Simul. 37, 43 (2011).
+
+    Example:
+        >>> shifts = kb.spectral_shifts(simulation, excited, out="cycles")  # doctest: +SKIP
+        >>> print(shifts.absorption, shifts.stokes)  # doctest: +SKIP
     """
     context = context_of(simulation)
     _check_thermostat(context)
     cycles, replicas, interval = count(cycles, "cycles"), count(replicas, "replicas"), count(interval, "interval")
     chromophore = list(chromophore) if isinstance(chromophore, Iterable) else chromophore
-    groups = context.getIntegrator().getIntegrationForceGroups()
-    states = TwoStates(context.getSystem(), ghost, chromophore, groups=groups, dynamics=True)
+    groups, gpu = acting_groups(context.getIntegrator()), is_gpu(Device.of(context, platform).platform)
+    states = TwoStates(context.getSystem(), ghost, chromophore, groups=groups, dynamics=True, gpu=gpu)
     dynamics = Dynamics.of(simulation, system=states.system, platform=platform)
     samples, spacing = dynamics.intervals(dwell, "dwell", interval), interval * dynamics.timestep
     if 2 * replicas * cycles * samples > MAX_SAMPLES:

@@ -16,6 +16,7 @@ from openmm_kb.core.molecules import excluded_pairs
 from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.read_pair_model import force_label, is_nonbonded, read_pair_model
 from openmm_kb.core.units import KJ_MOL, Floats
+from openmm_kb.solvation.pair_lists import apart, has_own_list, on_main_list
 from openmm_kb.solvation.spectra.ghost_checks import check_same_atoms, check_same_settings, common_forces
 from openmm_kb.solvation.spectra.ghost_lj import PAIR_SCALING_NAME
 from openmm_kb.solvation.spectra.vacuum_gap import VacuumGap
@@ -86,12 +87,13 @@ class TwoStates:
     """`system` holds the forces of both states; `masks[0]` and `masks[1]` are the groups of the ground and the ghost.
 
     Each state keeps its own forces whole, so PME and the dispersion correction are OpenMM's own for that state. Only
-    the forces in `groups` count. Without `dynamics`, those that are the same in both states are left out.
+    the forces in `groups` count. Without `dynamics`, those that are the same in both states are left out. With
+    `gpu`, no force keeps a pair list of its own, since the groups are evaluated apart.
     """
 
     def __init__(
         self, ground: openmm.System, ghost: openmm.System, chromophore: Iterable[int] | None = None, *,
-        groups: int = -1, dynamics: bool = False,
+        groups: int = -1, dynamics: bool = False, gpu: bool = False,
     ) -> None:  # fmt: skip
         check_same_atoms(ground, ghost)
         common, *own = common_forces(ground, ghost, groups)
@@ -106,7 +108,7 @@ class TwoStates:
         self.system = copy.deepcopy(ground)
         for k in reversed(range(ground.getNumForces())):
             self.system.removeForce(k)
-        self.masks = [0, 0]
+        self.masks, self._gpu = [0, 0], gpu
         self._groups: dict[Any, int] = {}
         self._weights: dict[int, Floats] = {}
         for k in common if dynamics else ():
@@ -134,7 +136,12 @@ class TwoStates:
 
     def _add(self, force: openmm.Force, states: tuple[int, ...], weight: Floats, mesh: Floats | None = None) -> None:
         """Add a copy whose energy counts towards the gap with `weight`, and its reciprocal part with `mesh`."""
-        added = copy.deepcopy(force)
+        if not (self._gpu and has_own_list(force)):
+            added = copy.deepcopy(force)
+        elif force.getName() == PAIR_SCALING_NAME:
+            added = on_main_list(force)
+        else:
+            added = apart(force)
         added.setForceGroup(self._group(force, states, weight))
         if isinstance(force, openmm.NonbondedForce):
             added.setReciprocalSpaceForceGroup(-1 if mesh is None else self._group(force, states, mesh))

@@ -110,7 +110,7 @@ def test_a_bare_repulsion_grows_gently_from_an_overlap():
     weights = mixed.mixing.value(mixed._path.ramp(0, 0.1, 21))
     assert weights[1] < 1e-6 and (weights[2:] / weights[1:-1]).max() < 2.5 and weights[-1] == 1 - 0.9**6
     settings = WindowSettings(timestep=0.004, equilibration=2, friction=1)
-    walker = solute_mixing._job(mixed, settings, 300, None, "Reference").walker
+    walker = solute_mixing.window_job(mixed, solute_mixing.Sampling(settings, 300, None, "Reference")).walker
     assert np.linalg.norm(walker.enter(Frame(mixed.positions), 0, 0.1, 1).positions[1]) > 0.2
     with pytest.raises(kb.SimulationError, match="blew up"):
         replace(walker, ramp=np.linspace).enter(Frame(mixed.positions), 0, 0.1, 1)
