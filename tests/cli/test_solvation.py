@@ -5,6 +5,7 @@ import json
 
 import openmm
 import pytest
+from scipy.spatial.distance import pdist
 
 import openmm_kb as kb
 from openmm_kb.builders.water import load_solvent, water
@@ -13,8 +14,9 @@ from openmm_kb.cli.solvation import command
 from openmm_kb.core.molecules import particle_masses
 from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.solvation.alchemy import from_molecule as solvation
+from openmm_kb.solvation.alchemy.solution import default_cutoff, solvent_copies
 
-SHORT = """--cutoff 0.5 --solvent-count 50 --liquid-duration 0.2 --windows 3 --duration 0.01 --equilibration 0.04
+SHORT = """--cutoff 0.5 --solvent-count 50 --liquid-duration 0.2 --windows 3 --duration 0.01 --equilibration 0.12
 --interval 1 --timestep 0.001 --workers 1 --seed 1 --quiet""".split()  # noqa: SIM905
 
 
@@ -47,6 +49,37 @@ def test_from_files_to_a_result(data, tmp_path, monkeypatch, capsys):
 
     code, _, errors = run(capsys, *files, *SHORT, "--temperature", "310")
     assert code == 1 and "temperature (was 298.15, now 310.0)" in errors
+
+
+def test_from_a_smiles_with_its_plan_and_force_field(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    request = "--smiles", "CC(N)=O", *SHORT[:-1], "--equilibration", "0.04"
+    code, text, errors = run(capsys, *request, "--dry-run")
+    assert code == 0, errors
+    assert "159 atoms" in text and "Sage" in text and "Dry run" in text and not list(tmp_path.iterdir())
+    code, text, errors = run(capsys, *request, "--quiet")
+    assert code == 0, errors
+    assert "CC(N)=O in 50 molecules of TIP3P water" in text and "Plan" not in text
+    stored = json.loads((tmp_path / "CC_N_O-in-water/result.json").read_bytes())
+    assert stored["force_field"] in text and "Sage" in stored["force_field"] and "TIP3P" in stored["force_field"]
+
+    assert request[2:6] == ("--cutoff", "0.5", "--solvent-count", "50")
+    assert run(capsys, *request[:2], *request[6:], "--quiet")[1] == text  # a run keeps its box, whatever the default
+    code, _, errors = run(capsys, *request, "--pressure", "2", "--dry-run")
+    assert code == 1 and "pressure (was 1.01325, now 2.0)" in errors
+
+
+@pytest.mark.parametrize("arguments", [[], ["methanol", "--smiles", "CO"]])
+def test_the_solute_is_named_once(arguments, capsys):
+    code, _, errors = run(capsys, *arguments)
+    assert code == 1 and "name the solute once" in errors
+
+
+@pytest.mark.parametrize("smiles", ["C", "CC(N)=O", "CCCCCCCCCCCC"])
+def test_the_default_box_of_water_holds_the_cutoff_and_the_solute(smiles):
+    solute, cutoff = kb.load_molecule(smiles=smiles), default_cutoff(water())
+    side = (0.0304 * solvent_copies([solute], water(), None, cutoff)) ** (1 / 3)  # TIP3P has 0.985 g/cm³
+    assert side > max(2.2 * cutoff, pdist(solute.positions).max() + 1.5)
 
 
 @pytest.mark.parametrize(
@@ -83,4 +116,4 @@ def test_water_suits_the_solute(data):
 def test_the_command_has_the_defaults_of_the_function():
     own, python = (inspect.signature(each).parameters for each in (command, kb.solvation_free_energy))
     assert set(python) - set(own) == {"progress"}
-    assert all(own[name].default == python[name].default for name in set(python) & set(own))
+    assert all(own[name].default == python[name].default for name in set(python) & set(own) - {"molecule"})

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from scipy import signal, stats
 from support.oscillators import PER_CM
 
-from openmm_kb import InputError, read_lines
+from openmm_kb import InputError, KBWarning, read_lines
 from openmm_kb.solvation.spectra.result import SpectralShifts
 
 KT = 0.00831446 * 300
@@ -93,6 +93,32 @@ def test_line_files_as_people_save_them(text, encoding, tmp_path):
     (tmp_path / "lines.txt").write_bytes(text.encode(encoding))
     lines = read_lines(tmp_path / "lines.txt")
     np.testing.assert_allclose([lines.wavenumbers, lines.intensities], np.transpose(list(LINES.items())), rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "mode,cm-1,f\na,25000,1\nb,26000,3\nTotal,51000,4",
+        "mode;cm-1;f\na;25000;1\nb;26000;3\n;;\nSUMME:;;4,0\nAverage;25500;2",
+        "cm-1,f\n25000,1\n26000,3\nsum,4",
+        "mode,cm-1,f\nGrand Total,51000,4\na,25000,1\nb,26000,3",
+        "Total intensities\ncm-1 f\n25000 1\n26000 3\ntotal 51000 4",
+    ],
+)
+def test_a_row_of_totals_is_no_line(text, tmp_path):
+    (tmp_path / "lines.csv").write_text(text)
+    lines = read_lines(tmp_path / "lines.csv")
+    assert (lines.wavenumbers.tolist(), lines.intensities.tolist()) == ([25000, 26000], [0.25, 0.75])
+
+
+@pytest.mark.parametrize("last", ["51000,4", "Yhteensä,51000,4"])
+def test_totals_without_a_known_label_are_found_by_their_sums(last, tmp_path):
+    label = "a," * (last.count(",") - 1)
+    (tmp_path / "lines.csv").write_text(f"{label}25000,1\n{label}26000,3\n{last}", encoding="utf-8")
+    with pytest.warns(KBWarning, match="line 3 .* left out as their total"):
+        assert len(read_lines(tmp_path / "lines.csv").wavenumbers) == 2
+    (tmp_path / "lines.csv").write_text("25000,1\n26000,3\n27000,4")
+    assert len(read_lines(tmp_path / "lines.csv").wavenumbers) == 3
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,84 @@
+"""Processor time × error² of a hydration free energy with default settings, from independent repeats.
+
+    python benchmarks/hydration_cost.py run OUT [--repeats 6] [--duration 100]
+    python benchmarks/hydration_cost.py report OUT [OTHER_OUT]
+
+`run` uses only what release 0.1.0 has, so it measures whichever version is on the path. It goes on from the repeats
+that are finished, and starts an unfinished one again. `report` compares two folders, the older first. A shorter
+`--duration` shortens both equilibrations in proportion, which keeps their share of the cost.
+"""
+
+import argparse
+import json
+import math
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy import stats
+
+import openmm_kb as kb
+
+
+def run(options: argparse.Namespace) -> None:
+    options.out.mkdir(parents=True, exist_ok=True)
+    common = {"workers": 1, "platform": "CPU", "progress": False}
+    kb.build_liquid(
+        options.molecule, 1, solvent="water", solvent_count=300, equilibration=0.1, progress=False
+    )  # compiles
+    share = options.duration / 100
+    lengths = {"duration": options.duration, "equilibration": 5 * share, "liquid_duration": 50 * share}
+    for seed in range(1, options.repeats + 1):
+        if (file := options.out / f"repeat-{seed}.json").exists():
+            continue
+        with tempfile.TemporaryDirectory() as folder:
+            start = time.process_time()
+            result = kb.solvation_free_energy(options.molecule, "water", out=folder, seed=seed, **lengths, **common)
+            seconds = time.process_time() - start
+        found = {"value": result.free_energy.value, "error": result.free_energy.error, "seconds": seconds}
+        file.write_text(json.dumps({**found, "title": result.title, "problems": result.problems}))
+        print(f"{result.title}: {result.free_energy} in {seconds:.0f} s", flush=True)
+
+
+def summary(out: Path) -> tuple[kb.Estimate, float, float]:
+    """The mean, and the cost in s (kJ/mol)² by the runs' own errors and by their scatter."""
+    repeats = [json.loads(file.read_text()) for file in sorted(out.glob("repeat-*.json"))]
+    if len(repeats) < 2:
+        raise SystemExit(f"{out} holds fewer than two repeats")
+    values, errors, seconds = (np.array([each[key] for each in repeats]) for key in ("value", "error", "seconds"))
+    stated, scatter, freedom = np.mean(errors**2), values.var(ddof=1), len(values) - 1
+    low, high = seconds.mean() * scatter * freedom / stats.chi2.ppf([0.84, 0.16], freedom)
+    mean = kb.Estimate(values.mean(), math.sqrt(max(stated, scatter) / len(values)), "kJ/mol")
+    print(f"{out}: {repeats[0]['title']}\n  {len(values)} repeats of {seconds.mean():.0f} s give {mean}")
+    print(f"  {sum(bool(each['problems']) for each in repeats)} of them warn")
+    print(f"  Time × error², by the estimates: {seconds.mean() * stated:.0f} s (kJ/mol)²")
+    print(f"  By the scatter: {seconds.mean() * scatter:.0f}, and from {low:.0f} to {high:.0f} with 68 % confidence")
+    return mean, seconds.mean() * stated, seconds.mean() * scatter
+
+
+def report(options: argparse.Namespace) -> None:
+    old = summary(options.out)
+    if options.other:
+        new = summary(options.other)
+        change = kb.Estimate(new[0].value - old[0].value, math.hypot(new[0].error, old[0].error), "kJ/mol")
+        print(f"The answer changes by {change}.")
+        print(
+            f"The cost falls {old[1] / new[1]:.1f}-fold by the estimates, and {old[2] / new[2]:.1f}-fold by the scatter."
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("action", choices=("run", "report"))
+    parser.add_argument("out", type=Path)
+    parser.add_argument("other", type=Path, nargs="?")
+    parser.add_argument("--molecule", default="methanol", help="a built-in name or a file")
+    parser.add_argument("--repeats", type=int, default=6)
+    parser.add_argument("--duration", type=float, default=100.0, help="ps in each window")
+    options = parser.parse_args()
+    {"run": run, "report": report}[options.action](options)
+
+
+if __name__ == "__main__":
+    main()
