@@ -15,6 +15,7 @@ from openmm_kb.aggregation.clusters.wall import with_wall
 from openmm_kb.builders.templates import load_molecule
 from openmm_kb.checks import specimen as formulas
 from openmm_kb.checks.specimen import CUTOFF, LJ_CUTOFF, Specimen, reaction_field, with_core, wolf
+from openmm_kb.core.platforms import DeviceLike, as_device, probe_context
 from openmm_kb.core.units import COULOMB, KJ_MOL, NM, Floats
 from openmm_kb.forces.clp import with_clp
 from openmm_kb.forces.molecular_cutoff import with_molecular_cutoff
@@ -205,7 +206,7 @@ def _restraints(_: Specimen) -> Iterator[Case]:
         lattice["gamma"],
     ]
     for coordinate in coordinates:
-        system.addForce(harmonic_restraint(coordinate.force(system), None, 1))
+        system.addForce(harmonic_restraint(coordinate.force(system), None, 0))
     yield Case(
         system,
         s.positions,
@@ -246,9 +247,9 @@ def case_error(case: Case, context: openmm.Context) -> float:
     return float(np.maximum(abs(energy - expected) / max(abs(expected), _SMALL_ENERGY), in_forces))
 
 
-def force_error(name: str, platform: openmm.Platform) -> float:
+def force_error(name: str, where: DeviceLike) -> float:
     """The largest relative error of one of FORCES. The box is triclinic, but for Reference, which then misses pairs."""
-    box = np.diag(np.diag(_TRICLINIC)) if platform.getName() == "Reference" else _TRICLINIC
+    box = np.diag(np.diag(_TRICLINIC)) if as_device(where).platform == "Reference" else _TRICLINIC
     cases = list(FORCES[name](Specimen(box)))
-    context = openmm.Context(cases[0].system, openmm.VerletIntegrator(0.001), platform)  # they share one System
+    context = probe_context(cases[0].system, where)  # they share one System
     return float(np.max([case_error(case, context) for case in cases]))

@@ -12,7 +12,7 @@ import openmm
 
 from openmm_kb.checks import forces, plugin
 from openmm_kb.core.errors import InputError, KBError
-from openmm_kb.core.platforms import choose_platform
+from openmm_kb.core.platforms import choose_platform, probe_context
 from openmm_kb.crystals.supercell import build_crystal
 
 _NARROW = (-15.5, -15)  # kJ/mol; the usual (-20, -15) would take every molecule of a crystal, and so move no energy
@@ -36,7 +36,7 @@ def _obstacle(platform: openmm.Platform, **properties: str) -> str | None:
     system = openmm.System()
     system.addParticle(1.0)
     try:
-        openmm.Context(system, openmm.VerletIntegrator(0.001), platform, properties)
+        probe_context(system, platform, properties)
     except openmm.OpenMMException as error:
         return str(error)
     return None

@@ -4,9 +4,10 @@
 """
 
 import functools
+import itertools
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
@@ -91,6 +92,19 @@ def warn_of_missed_pairs(system: openmm.System, platform: str | None, triclinic:
             KBWarning,
             stacklevel=3,
         )
+
+
+def wrap_together(system: openmm.System, atoms: Iterable[int]) -> None:
+    """Add a force without energy, which makes GPU platforms wrap these atoms into the box as one piece.
+
+    They wrap each molecule on its own, which tears apart what an RMSDForce sees. Barostats and reporters still
+    know the molecules apart.
+    """
+    links = openmm.CustomCompoundBondForce(2, "0")
+    links.setName("atoms that are wrapped together")
+    for pair in itertools.pairwise(sorted(map(int, atoms))):
+        links.addBond(pair)
+    system.addForce(links)
 
 
 @dataclass(frozen=True)

@@ -4,20 +4,22 @@
 |---|---|
 | Dynamics on any worker | `ContextRecipe` |
 | Dynamics here and now | `dynamics_context` |
+| Reporters on such a Context | `simulation_of` |
 | Energies and forces alone | `probe_context` |
 | Constraints, virtual sites and other small jobs | `scratch_context` |
 
-`Device.of(context)` carries a user's platform, device, precision and shape of box to any of the first three.
+`Device.of(context)` carries a user's platform, device, precision and shape of box to a recipe, dynamics or a probe.
 """
 
 import pickle
 import threading
 import uuid
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import openmm
+from openmm import app
 
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.pair_model import BIAS_FORCE_NAME
@@ -28,13 +30,14 @@ from openmm_kb.core.platforms import (
     choose_platform,
     copy_parameters,
     is_gpu,
+    is_triclinic,
     open_context,
     probe_context,
     scratch_context,
     warn_of_missed_pairs,
 )
 from openmm_kb.runs.seeds import derive_seed
-from openmm_kb.runs.share import current_share, on_worker
+from openmm_kb.runs.share import Share, current_share, on_worker
 
 __all__ = [
     "ContextRecipe",
@@ -46,14 +49,38 @@ __all__ = [
     "probe_context",
     "release_context",
     "scratch_context",
+    "simulation_of",
 ]
 
-_kept = threading.local()
+# A new Context costs seconds of compiling on a device, so each thread keeps those that it used last.
+_MOST_CONTEXTS = 8
+_MOST_ATOMS = 500_000  # in all but the latest
+_thread = threading.local()
+
+
+@dataclass(frozen=True)
+class _Kept:
+    context: openmm.Context
+    share: Share
+    takes_tilt: bool
+
+
+def _kept() -> dict[str, _Kept]:
+    """This thread's Contexts by their recipes' keys, with the one used last at the end."""
+    return vars(_thread).setdefault("kept", {})
+
+
+def _make_room(kept: dict[str, _Kept]) -> None:
+    def atoms() -> int:
+        return sum(each.context.getSystem().getNumParticles() for each in kept.values())
+
+    while len(kept) >= _MOST_CONTEXTS or atoms() > _MOST_ATOMS:
+        del kept[next(iter(kept))]
 
 
 def release_context() -> None:
-    """Free the Context that this thread keeps."""
-    vars(_kept).clear()
+    """Free the Contexts that this thread keeps."""
+    _kept().clear()
 
 
 def _seed_streams(system: openmm.System, integrator: openmm.Integrator, seed: int, platform: str) -> None:
@@ -112,6 +139,15 @@ def force_named(context: openmm.Context, name: str) -> Any:
     return found
 
 
+def simulation_of(topology: app.Topology, context: openmm.Context) -> app.Simulation:
+    """A Simulation around an existing Context. OpenMM's constructor would make another."""
+    simulation = app.Simulation.__new__(app.Simulation)
+    simulation.topology, simulation.context, simulation.reporters = topology, context, []
+    simulation.system, simulation.integrator = context.getSystem(), context.getIntegrator()
+    simulation._usesPBC = simulation.system.usesPeriodicBoundaryConditions()  # read by Simulation.step
+    return simulation
+
+
 class ContextRecipe:
     """Copies of a System and an integrator, from which any worker can make its Context.
 
@@ -136,6 +172,7 @@ class ContextRecipe:
         if self._device is not None:
             warn_of_missed_pairs(system, self.platform, self._device.triclinic)
         self._key = uuid.uuid4().hex
+        self._tilted = False
         try:
             self._parts = pickle.dumps((system, integrator))
         except Exception as error:
@@ -144,6 +181,10 @@ class ContextRecipe:
                 "a PythonForce needs a function defined at the top level of a module"
             ) from error
 
+    def expect_box(self, box: Any) -> None:
+        """Note a box that the Contexts will have to take. A GPU must know of a tilt before it compiles."""
+        self._tilted = self._tilted or is_triclinic(box)
+
     def context(self, seed: int, *, triclinic: bool = False) -> openmm.Context:
         """This worker's Context, which holds whatever state the last task left in it.
 
@@ -151,15 +192,29 @@ class ContextRecipe:
         so the streams carry on from the seed of the worker's first task. Say `triclinic` if it is to take a tilted
         box although the System's default box is rectangular.
         """
-        key = (self._key, current_share())
-        if getattr(_kept, "key", None) != key or (triclinic and not _kept.triclinic):
-            release_context()
-            system, integrator = pickle.loads(self._parts)
-            device = as_device(self._device, self.properties)
-            device = replace(device, triclinic=device.triclinic or triclinic)
-            _kept.context = dynamics_context(system, integrator, device, seed=seed)
-            _kept.key, _kept.triclinic = key, device.triclinic or not is_gpu(device.platform)
-        elif _kept.context.getPlatform().getName() == "Reference":
-            _seed_streams(_kept.context.getSystem(), _kept.context.getIntegrator(), seed, "Reference")
-            _kept.context.reinitialize()
-        return _kept.context
+        kept, triclinic = _kept(), triclinic or self._tilted
+        mine = kept.pop(self._key, None)
+        if mine is None or mine.share != current_share() or (triclinic and not mine.takes_tilt):
+            del mine
+            _make_room(kept)
+            try:
+                mine = self._open(seed, triclinic)
+            except openmm.OpenMMException:
+                if not kept:
+                    raise
+                kept.clear()  # the others may have filled the device's memory
+                mine = self._open(seed, triclinic)
+        elif mine.context.getPlatform().getName() == "Reference":
+            _seed_streams(mine.context.getSystem(), mine.context.getIntegrator(), seed, "Reference")
+            mine.context.reinitialize()
+        kept[self._key] = mine
+        return mine.context
+
+    def _open(self, seed: int, triclinic: bool) -> _Kept:
+        system, integrator = pickle.loads(self._parts)
+        device = as_device(self._device, self.properties)
+        device = replace(device, triclinic=device.triclinic or triclinic)
+        takes_tilt = (
+            device.triclinic or not is_gpu(device.platform) or is_triclinic(system.getDefaultPeriodicBoxVectors())
+        )
+        return _Kept(dynamics_context(system, integrator, device, seed=seed), current_share(), takes_tilt)

@@ -22,7 +22,7 @@ FORMAT = 1
 MANIFEST = "manifest.json"
 _LOCK = ".lock"
 _IGNORED = {_LOCK, ".DS_Store", "lost+found"}
-_LIBRARIES = ("openmm-kb", "openmm", "numpy", "scipy", "numba")
+_LIBRARIES = ("openmm-kb", "openmm", "numpy", "scipy", "numba", "rdkit", "openff-nagl-models")
 
 
 class RunFiles(Folder):

@@ -14,9 +14,17 @@ from openmm_kb.core.units import BOLTZMANN
 
 _VARIABLE = (openmm.VariableVerletIntegrator, openmm.VariableLangevinIntegrator)
 _DRUDE = (openmm.DrudeIntegrator, openmm.DrudeNoseHooverIntegrator)
+_REVERSIBLE = (
+    openmm.VerletIntegrator,
+    openmm.LangevinMiddleIntegrator,
+    openmm.BrownianIntegrator,
+    openmm.DPDIntegrator,
+    openmm.MTSIntegrator,
+    openmm.MTSLangevinIntegrator,
+)
 _NAME = re.compile(r"(?<![\w.])[A-Za-z_]\w*")
 _GROUP = re.compile(r"(?:f|energy)(\d*)")
-_SUBSTEP = re.compile(r"v\+0\.5\*\(dt/(\d+)\)\*f\d+/m")  # a kick of OpenMM's multiple-time-step integrators
+_SUBSTEP = re.compile(r"v\+0\.5\*\(dt/(\d+)\)\*f(\d+)/m")  # a kick of OpenMM's multiple-time-step integrators
 
 
 class Velocities(Enum):
@@ -106,13 +114,31 @@ def fixed_step(integrator: openmm.Integrator, user: str) -> float:
     return step
 
 
-def substeps(integrator: openmm.Integrator) -> int:
-    """How often in a step a multiple-time-step integrator computes its fastest forces; 1 for any other."""
+def substep_schedule(integrator: openmm.Integrator) -> list[tuple[int, int]]:
+    """A multiple-time-step integrator's force groups, each with its evaluations in a step, the slowest first.
+
+    The list is empty for any other integrator.
+    """
     integrator = current(integrator)
     if not isinstance(integrator, openmm.CustomIntegrator):
-        return 1
+        return []
     kicks = [_SUBSTEP.fullmatch(expression) for _, _, expression in _steps(integrator)]
-    return max((int(kick[1]) for kick in kicks if kick), default=1)
+    return list(dict.fromkeys((int(kick[2]), int(kick[1])) for kick in kicks if kick))
+
+
+def substeps(integrator: openmm.Integrator) -> int:
+    """How often in a step a multiple-time-step integrator computes its fastest forces; 1 for any other."""
+    return max((number for _, number in substep_schedule(integrator)), default=1)
+
+
+def fastest_group(integrator: openmm.Integrator) -> int:
+    """The force group in which an added force acts, and is computed as often as any."""
+    if schedule := substep_schedule(integrator):
+        return schedule[-1][0]
+    mask = acting_groups(integrator)
+    if not mask:
+        raise InputError("the integrator uses no force group, so no force moves the atoms")
+    return next(group for group in range(32) if mask >> group & 1)
 
 
 def bath_temperature(context: openmm.Context) -> float | None:
@@ -138,7 +164,7 @@ def velocity_timing(integrator: openmm.Integrator) -> Velocities:
         return Velocities.HALF_STEP
     if "v" not in _moving_names(integrator):
         return Velocities.MEANINGLESS
-    if any(_SUBSTEP.fullmatch(expression) for _, _, expression in _steps(integrator)):
+    if substep_schedule(integrator):
         return Velocities.ON_STEP
     return Velocities.UNKNOWN
 
@@ -175,3 +201,20 @@ def require_classical(integrator: openmm.Integrator, user: str) -> None:
             f"{user} assumes one temperature for all particles, but {name_of(integrator)} keeps the Drude "
             "particles cold; use a force field without Drude particles"
         )
+
+
+def require_reversible(integrator: openmm.Integrator, user: str) -> None:
+    """Refuse dynamics that cannot be started, forwards or backwards, from positions and velocities alone."""
+    require_classical(integrator, user)
+    fixed_step(integrator, user)
+    integrator = current(integrator)
+    if isinstance(integrator, _REVERSIBLE):
+        return
+    if isinstance(integrator, openmm.NoseHooverIntegrator):
+        cause = "its thermostat has variables of its own"
+    else:
+        cause = "nothing says what its steps do with them"
+    raise InputError(
+        f"{name_of(integrator)} cannot be reversed in time from positions and velocities alone, as {user} needs, "
+        f"since {cause}; use a VerletIntegrator, a LangevinMiddleIntegrator or a BrownianIntegrator"
+    )

@@ -144,9 +144,10 @@ class Workers:
 
     def close(self) -> None:
         self.cancel()
-        release_context()
-        if self._owned and self._backend:
-            self._backend.close()
+        if self._owned:
+            release_context()
+            if self._backend:
+                self._backend.close()
 
     def __enter__(self) -> Self:
         return self

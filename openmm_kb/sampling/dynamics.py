@@ -3,25 +3,34 @@
 OpenMM's integrators are leapfrog: they hold v(t − Δt/2) beside x(t). Here velocities are those at the time of the
 positions, u, and a launch hands the integrator u − (Δt/2) f/m. The launches with u and −u are then exact time
 reverses of each other. Constraint forces need no term, since the first step's own constraints supply them.
+The multiple-time-step integrators hold u itself.
 """
 
 import functools
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import openmm
-from openmm import unit
 
 from openmm_kb.core.box import state_box
 from openmm_kb.core.errors import InputError, SimulationError
 from openmm_kb.core.frames import Frame, as_frame, as_frames
 from openmm_kb.core.internals import state_vectors
+from openmm_kb.core.molecules import Molecules, find_molecules, particle_masses
 from openmm_kb.core.units import BOLTZMANN, KELVIN, PS, Floats, Scalar, positive
 from openmm_kb.runs.contexts import ContextRecipe, Device, copy_parameters, scratch_context
+from openmm_kb.runs.integrators import (
+    Velocities,
+    acting_groups,
+    current,
+    name_of,
+    require_reversible,
+    substep_schedule,
+    velocity_timing,
+)
+from openmm_kb.sampling.temperatures import context_of, temperature_of
 
-_REVERSIBLE = (openmm.VerletIntegrator, openmm.LangevinMiddleIntegrator, openmm.BrownianIntegrator)
 _FARTHEST = 1e5  # nm
 _FASTEST = 100.0  # thermal speeds
 # Forces, by the start of their names, that on Reference remember nothing from one step to the next.
@@ -48,28 +57,6 @@ def _seed_reference(seed: int) -> None:
     _spare_context().reinitialize()
 
 
-def context_of(simulation: Any) -> openmm.Context:
-    if not isinstance(getattr(simulation, "context", None), openmm.Context):
-        raise InputError(f"simulation must be an openmm.app.Simulation, not {type(simulation).__name__}")
-    return simulation.context
-
-
-def temperature_of(simulation: Any, given: Scalar | None) -> float:
-    """The temperature of the Simulation's thermostat, or the given one where it has none."""
-    integrator = context_of(simulation).getIntegrator()
-    own = None
-    if hasattr(integrator, "getTemperature"):
-        own = integrator.getTemperature().value_in_unit(KELVIN)
-    elif openmm.AndersenThermostat.Temperature() in (parameters := dict(simulation.context.getParameters())):
-        own = parameters[openmm.AndersenThermostat.Temperature()]
-    if own is None and given is None:
-        raise InputError("this Simulation has no thermostat, so give `temperature`, at which velocities are drawn")
-    result = positive(own if given is None else given, KELVIN, "temperature")
-    if own is not None and not math.isclose(own, result, rel_tol=1e-6):
-        raise InputError(f"temperature is {result:g} K, but the Simulation's thermostat has {own:g} K; leave it out")
-    return result
-
-
 @dataclass(frozen=True, eq=False)
 class Dynamics:
     """A picklable copy of all that decides a Simulation's motion. The Simulation itself is never stepped."""
@@ -82,6 +69,8 @@ class Dynamics:
     box: Floats | None
     fixed_momentum: bool
     platform: str
+    molecules: Molecules | None = None  # whose bonds show positions in a wrong unit
+    on_step: bool = False  # whether the integrator's velocities hold at the time of its positions
 
     @classmethod
     def of(
@@ -95,42 +84,52 @@ class Dynamics:
     ) -> "Dynamics":
         """The Simulation's dynamics, or those with another `system` or `integrator` in the place of its own."""
         context = context_of(simulation)
-        system = context.getSystem() if system is None else system
         if integrator is None:
-            integrator = context.getIntegrator()
-            if not isinstance(integrator, _REVERSIBLE):
+            integrator = current(context.getIntegrator())
+            require_reversible(integrator, "this method")
+            if system is not None and substep_schedule(integrator):
                 raise InputError(
-                    f"a {type(integrator).__name__} cannot be reversed in time from positions and velocities alone; "
-                    "use a VerletIntegrator, a LangevinMiddleIntegrator or a BrownianIntegrator"
+                    f"this method rearranges the force groups, on which {name_of(integrator)} relies; "
+                    "use a VerletIntegrator or a LangevinMiddleIntegrator"
                 )
             kelvin = temperature_of(simulation, temperature)
         else:
-            kelvin = integrator.getTemperature().value_in_unit(KELVIN)
+            kelvin = positive(
+                integrator.getTemperature() if temperature is None else temperature, KELVIN, "temperature"
+            )
+        molecules = find_molecules(context.getSystem())
+        if not molecules.atom_masses.any():
+            raise InputError("every atom has a mass of zero, which freezes it, so there are no dynamics to run")
+        system = context.getSystem() if system is None else system
         device = Device.of(context, platform)
-        masses = [system.getParticleMass(i).value_in_unit(unit.dalton) for i in range(system.getNumParticles())]
         return cls(
             recipe=ContextRecipe(system, integrator, device),
             parameters=dict(context.getParameters()),
             temperature=kelvin,
             timestep=integrator.getStepSize().value_in_unit(PS),
-            masses=np.array(masses),
+            masses=particle_masses(system),
             box=state_box(context.getState()) if system.usesPeriodicBoundaryConditions() else None,
             fixed_momentum=any(isinstance(force, openmm.CMMotionRemover) for force in system.getForces()),
             platform=device.platform,
+            molecules=molecules,
+            on_step=velocity_timing(integrator) is Velocities.ON_STEP,
         )
 
     def inputs(self, simulation: Any) -> dict[str, Any]:
         """What identifies these dynamics in a run's manifest."""
         return {
             "system": simulation.context.getSystem(),
-            "integrator": simulation.context.getIntegrator(),
+            "integrator": current(simulation.context.getIntegrator()),
             "parameters": self.parameters,
             "temperature": self.temperature,
         }
 
     def frames(self, value: Any, name: str) -> list[Frame]:
         """A user's configuration or configurations, checked."""
-        return as_frames(value, name, len(self.masses), self.box)
+        frames = as_frames(value, name, self.molecules or len(self.masses), self.box)
+        for frame in frames:
+            self.recipe.expect_box(frame.box)
+        return frames
 
     def start(self, simulation: Any, value: Any, name: str = "start") -> Frame:
         """One configuration, checked; by default the Simulation's present one."""
@@ -139,7 +138,9 @@ class Dynamics:
                 value = simulation.context.getState(positions=True)
             except openmm.OpenMMException:
                 raise InputError(f"the Simulation has no positions; set them, or give `{name}`") from None
-        return as_frame(value, name, len(self.masses), self.box)
+        frame = as_frame(value, name, self.molecules or len(self.masses), self.box)
+        self.recipe.expect_box(frame.box)
+        return frame
 
     def intervals(self, time: Scalar, name: str, interval: int) -> int:
         """A time as the nearest whole number of intervals, of which it must hold at least one."""
@@ -175,6 +176,10 @@ class Engine:
     @functools.cached_property
     def _memoryless(self) -> bool:
         return all(type(force).__name__.startswith(_MEMORYLESS) for force in self.context.getSystem().getForces())
+
+    @functools.cached_property
+    def _substep_groups(self) -> int:
+        return acting_groups(self.integrator)
 
     def restart(self, seed: int) -> None:
         """Start the random numbers again from a seed above 0. On Reference, what follows depends on nothing else."""
@@ -213,7 +218,8 @@ class Engine:
 
     def forces(self) -> Floats:
         """The forces that the integrator would now apply."""
-        state = self.context.getState(forces=True, groups=self.integrator.getIntegrationForceGroups())
+        groups = self._substep_groups if self.dynamics.on_step else self.integrator.getIntegrationForceGroups()
+        state = self.context.getState(forces=True, groups=groups)
         return state_vectors(state, openmm.State.Forces)
 
     def launch(self, frame: Frame, velocities: Floats) -> None:
@@ -222,17 +228,27 @@ class Engine:
         forces = self.forces()
         if not np.isfinite(forces).all():
             raise BlownUp
-        self.context.setVelocities(velocities - 0.5 * self.dynamics.timestep * forces * self.inverse_masses)
+        if not self.dynamics.on_step:
+            velocities = velocities - 0.5 * self.dynamics.timestep * forces * self.inverse_masses
+        self.context.setVelocities(velocities)
         self.context.setStepCount(0)
 
-    def advance(self, steps: int) -> Frame:
-        """The frame after so many more steps."""
+    def step(self, steps: int) -> None:
+        """Take so many steps, and fetch nothing from the device."""
         try:
             self.integrator.step(steps)
         except openmm.OpenMMException as error:
             if "nan" in str(error).lower().replace(".", " ").split():
                 raise BlownUp from error
             raise
+
+    def advance(self, steps: int) -> Frame:
+        """The frame after so many more steps."""
+        self.step(steps)
+        return self.frame()
+
+    def frame(self) -> Frame:
+        """The present frame."""
         frame = self._frame()
         if not np.abs(frame.positions).max() < _FARTHEST:
             raise BlownUp

@@ -4,9 +4,19 @@ from typing import Any
 
 import openmm
 
-from openmm_kb.sampling.dynamics import Dynamics, context_of
+from openmm_kb.core.units import KELVIN, PS
+from openmm_kb.runs.integrators import acting_groups, current, fixed_step, require_classical, substep_schedule
+from openmm_kb.sampling.dynamics import Dynamics
+from openmm_kb.sampling.temperatures import context_of
 
 FRICTION = 5.0  # 1/ps
+
+
+def time_step_of(simulation: Any, user: str) -> float:
+    """The Simulation's step in ps. Dynamics for which Langevin's are no substitute are refused."""
+    own = context_of(simulation).getIntegrator()
+    require_classical(own, user)
+    return fixed_step(own, user)
 
 
 def thermostatted(
@@ -17,12 +27,19 @@ def thermostatted(
     friction: float = FRICTION,
     platform: str | None = None,
 ) -> Dynamics:
-    """Langevin dynamics. Brownian dynamics stay as they are, since their time step suits only their own friction."""
-    own = context_of(simulation).getIntegrator()
+    """Langevin dynamics under the forces that act in the Simulation's own.
+
+    Brownian dynamics stay as they are, since their time step suits only their own friction. Multiple time steps
+    stay too, since the outer step is too long for the fast forces.
+    """
+    step = time_step_of(simulation, "this method")
+    own = current(simulation.context.getIntegrator())
     if isinstance(own, openmm.BrownianIntegrator):
-        integrator = openmm.BrownianIntegrator(kelvin, own.getFriction(), own.getStepSize())
+        integrator = openmm.BrownianIntegrator(kelvin, own.getFriction(), step)
+    elif schedule := substep_schedule(own):
+        integrator = openmm.MTSLangevinIntegrator(kelvin * KELVIN, friction / PS, step * PS, schedule)
     else:
-        integrator = openmm.LangevinMiddleIntegrator(kelvin, friction, own.getStepSize())
+        integrator = openmm.LangevinMiddleIntegrator(kelvin, friction, step)
     integrator.setConstraintTolerance(own.getConstraintTolerance())
-    integrator.setIntegrationForceGroups(own.getIntegrationForceGroups())
-    return Dynamics.of(simulation, system=system, integrator=integrator, platform=platform)
+    integrator.setIntegrationForceGroups(acting_groups(own))
+    return Dynamics.of(simulation, temperature=kelvin, system=system, integrator=integrator, platform=platform)

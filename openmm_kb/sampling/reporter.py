@@ -9,6 +9,7 @@ from openmm import app
 from openmm_kb.core.box import state_box
 from openmm_kb.core.errors import SimulationError
 from openmm_kb.core.units import NM, PS, Floats, count
+from openmm_kb.runs.integrators import require_one_copy
 
 SPEED = NM / PS
 
@@ -39,6 +40,7 @@ class IntervalReporter:
 
     def _ready(self, simulation: app.Simulation) -> None:
         if self._attached_to is not simulation.system:
+            require_one_copy(simulation.integrator, type(self).__name__)
             self._periodic = simulation.system.usesPeriodicBoundaryConditions()
             self._attach(simulation)
             self._attached_to = simulation.system

@@ -42,6 +42,22 @@ def test_the_two_legs_are_one_trajectory(build, kind):
     assert reversal_error(build(tight(kind(0.002)))) < 1e-8
 
 
+def test_the_two_legs_are_one_trajectory_under_pairwise_friction():
+    assert reversal_error(small.chain(tight(openmm.DPDIntegrator(TEMPERATURE, 0.0, 0.5, 0.002)))) < 1e-8
+
+
+def test_multiple_time_steps_are_reversed_by_negating_the_velocities():
+    simulation = small.chain(tight(openmm.MTSIntegrator(0.008, [(0, 1), (1, 4)])))
+    simulation.system.getForce(0).setForceGroup(1)
+    engine, point = engine_of(simulation)
+    velocities = engine.draw_velocities(point)
+    engine.launch(point, velocities)
+    end = engine.advance(20)
+    engine.launch(end, -engine.context.getState(velocities=True).getVelocities(asNumpy=True)._value)
+    assert np.abs(end.positions - point.positions).max() > 0.03
+    assert np.abs(engine.advance(20).positions - point.positions).max() < 1e-8
+
+
 def test_the_two_legs_are_one_trajectory_on_each_platform(platform):
     assert reversal_error(small.chain(tight(openmm.VerletIntegrator(0.004), 1e-6), platform), steps=20) < 5e-5
 
@@ -93,9 +109,6 @@ def test_thermostats():
         Dynamics.of(small.chain(openmm.VerletIntegrator(0.002)))
     with pytest.raises(InputError, match="thermostat has 300 K"):
         Dynamics.of(small.chain(), temperature=350)
-    for integrator in (openmm.NoseHooverIntegrator(300, 1, 0.002), openmm.VariableVerletIntegrator(1e-3)):
-        with pytest.raises(InputError, match="cannot be reversed in time"):
-            Dynamics.of(small.chain(integrator))
     system = small.chain().system
     system.addForce(openmm.AndersenThermostat(250, 1))
     assert Dynamics.of(small.simulation_of(system, small.twisted(0), openmm.VerletIntegrator(0.002))).temperature == 250

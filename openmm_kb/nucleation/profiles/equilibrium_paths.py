@@ -86,12 +86,52 @@ def equilibrium_path_sampling(
     platform: str | None = None,
     progress: bool = True,
 ) -> FreeEnergyProfile:
-    """The free energy along any `coordinate(positions, box)`, from short unbiased trajectories.
+    """The free energy along a coordinate q that needs no gradient, from short unbiased trajectories.
 
-    A window holds q within `width` / 2 of its centre; by default the width is twice the centres' widest spacing.
-    A move runs the Simulation's own dynamics through the present point, for `frames` frames `interval` steps apart,
-    and picks the next point among those inside. Each window gets `moves` of them, half in each sweep, or up to
-    `max_moves` for a `target_error`. The other arguments are those of `umbrella_sampling`.
+    A window holds q within `width` / 2 of its centre. A move runs the Simulation's own dynamics through the present
+    point, and picks the next point among the frames that lie inside the window.
+
+    Args:
+        simulation: An `openmm.app.Simulation`. It is copied, never stepped, and its reporters are not called.
+        coordinate: Any function `f(positions, box)` that returns a number.
+        centres: From 2 to 500 values of the coordinate, one for each window. Angles are in radians.
+        out: A new or empty folder, or that of the run to resume; `bins`, the lengths and the target may then change.
+            By default nothing is kept.
+        start: A frame, or a path from which each window takes the nearest frame. By default the Simulation's state.
+            Nothing pulls on q, so give a path across the barrier.
+        width: That of a window, across which the free energy should change by only a few kT. By default twice the
+            centres' widest spacing.
+        period: That of a periodic coordinate. By default the order parameter's own, if it has one.
+        bins: Their number, or their edges. By default two for each window; a coordinate that counts gets bins of
+            whole numbers.
+        moves: The moves in each window, half in each sweep. Default 1000.
+        equilibration_moves: The moves before each half. Default 50.
+        frames: The frames of one trajectory. Default 5.
+        interval: Steps between frames. Aim for a trajectory to cross about half a window. Default 10.
+        temperature: In K; needed only if the Simulation has no thermostat. By default the thermostat's.
+        target_error: For the worst bin, in kJ/mol. Gaps get new windows, and noisy windows run on. By default each
+            window is sampled once in each sweep.
+        max_moves: A window's most moves under `target_error`. By default 20 times `moves`.
+        seed: Starts all random numbers. By default it is drawn at random, and a resumed run keeps its own.
+        workers: A number of processes, an Executor, a Dask Client or a scheduler's address. By default one process
+            for each core, or for each GPU.
+        platform: The name of an OpenMM platform. By default the Simulation's, with its precision.
+        progress: Whether to show a progress bar. Default True.
+
+    Returns:
+        The profile in kJ/mol, with its errors. Each of its `problems` is also a warning.
+
+    Raises:
+        InputError: If an argument is unfit, the integrator cannot be reversed in time, or `out` holds another run.
+        SimulationError: If no window can be reached.
+
+    References:
+        G. T. Beckham, A computational investigation of nucleation processes in organic crystals (thesis),
+        section 2.3.6.
+
+    Example:
+        >>> sizes = range(0, 200, 10)
+        >>> profile = kb.equilibrium_path_sampling(simulation, nucleus_size, sizes, start=path)  # doctest: +SKIP
     """
     if not callable(coordinate):
         raise InputError("coordinate must be a function f(positions, box); for an OpenMM Force use umbrella_sampling")

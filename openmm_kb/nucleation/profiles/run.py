@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
+from openmm_kb.core.box import minimum_image
+from openmm_kb.core.couplings import barostats
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.frames import Frame
 from openmm_kb.core.tables import csv_text
@@ -25,6 +27,7 @@ from openmm_kb.sampling.windows.settings import Budget, checked_values
 from openmm_kb.sampling.windows.store import job_folder
 
 _MOST_BINS = 1000
+_SAME_PLACE = 2e-3  # nm; an XTC file rounds to half of this
 
 
 def positive_number(value: Scalar, name: str) -> float:
@@ -91,16 +94,30 @@ class Axis:
 
 def start_frames(dynamics: Dynamics, simulation: Any, start: Any) -> list[Frame]:
     """The frames given, or the Simulation's present one."""
-    return [dynamics.start(simulation, None)] if start is None else dynamics.frames(start, "start")
+    frames = [dynamics.start(simulation, None)] if start is None else dynamics.frames(start, "start")
+    if not any(barostat.getFrequency() for barostat in barostats(simulation.context.getSystem())):
+        _check_one_setting(dynamics, frames)
+    return frames
+
+
+def _check_one_setting(dynamics: Dynamics, frames: Sequence[Frame]) -> None:
+    """What the dynamics cannot change must be alike in all starts, or the windows would sample different systems."""
+    if frames[0].box is not None and np.ptp(np.array([frame.box for frame in frames]), axis=0).max() > 1e-4:
+        raise InputError("the frames in start have different boxes, but there is no barostat; add one to the System")
+    frozen = [] if dynamics.molecules is None else np.flatnonzero(dynamics.molecules.frozen)
+    for frame in frames[1:] if len(frozen) else ():
+        moved = minimum_image(frame.positions[frozen] - frames[0].positions[frozen], frame.box)
+        if np.abs(moved).max() > _SAME_PLACE:
+            raise InputError(
+                f"atom {frozen[np.abs(moved).max(axis=1).argmax()]} is frozen by a mass of zero, but the frames in "
+                "start have it in different places; make the path with this System, or give one frame"
+            )
 
 
 def _fixed_box(dynamics: Dynamics, frames: Sequence[Frame]) -> Floats | None:
     if frames[0].box is None or any("MonteCarlo" in name for name in dynamics.parameters):
         return None
-    boxes = np.array([frame.box for frame in frames])
-    if np.ptp(boxes, axis=0).max() > 1e-4:
-        raise InputError("the frames in start have different boxes, but there is no barostat; add one to the System")
-    return boxes[0].round(5)
+    return frames[0].box.round(5)
 
 
 def _check_same(function: Callable[..., Any], run: RunDirectory) -> None:

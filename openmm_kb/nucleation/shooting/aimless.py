@@ -18,10 +18,10 @@ from openmm_kb.nucleation.shooting.legs import Leg, run_leg
 from openmm_kb.nucleation.shooting.store import SHOT, Batch, Chain, path_type, point_type, stored_box
 from openmm_kb.order.basins import BasinPair, Outcome
 from openmm_kb.order.parameters import OrderParameters, evaluate, evaluate_rates
+from openmm_kb.runs.pace import TASK_SECONDS
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.sampling.dynamics import Dynamics, Engine
 
-_BATCH_SECONDS = 2.0  # the work that a crash can undo, unless one shot takes longer
 _BATCH_SHOTS = 500
 _SEPARATION = 0.1  # of a chain's first flexible path
 
@@ -43,7 +43,7 @@ class Shooter:
     def advance(self, index: int, chain: Chain, until: int) -> Batch:
         """Take a chain's next few shots. Each has its own seed, so it does not matter where a batch ends."""
         chain = dataclasses.replace(chain)
-        atoms, deadline = len(self.dynamics.masses), time.monotonic() + _BATCH_SECONDS
+        atoms, deadline = len(self.dynamics.masses), time.monotonic() + TASK_SECONDS
         each = self.interval * self.dynamics.timestep
         shots: list[tuple[Any, ...]] = []
         points, order, paths = [], [], []

@@ -27,9 +27,19 @@ _KEPT = 64  # frames of each shot
 
 @dataclass(frozen=True, eq=False)
 class Start(Frame):
-    """A Frame with its measured committor."""
+    """A Frame with its measured committor, as `find_start` returns it.
+
+    Attributes:
+        positions: Of shape (atoms, 3), in nm.
+        box: The box vectors as rows in nm, or None for an isolated system.
+        committor: The fraction of shots that reached B. It was selected for being near one half, so it is no
+            measurement to quote.
+    """
 
     committor: Estimate = field(kw_only=True)
+
+    def __repr__(self) -> str:
+        return f"<Start: {len(self.positions)} atoms, committor {self.committor}>"
 
 
 @dataclass
@@ -134,10 +144,36 @@ def find_start(
     platform: str | None = None,
     progress: bool = True,
 ) -> Start:
-    """A configuration whose committor, measured by `shots` shots of at most `length`, is from 0.35 to 0.65.
+    """Search a path for a configuration whose committor is from 0.35 to 0.65, from which to start shooting.
 
-    `path` is a list of frames or an mdtraj Trajectory that runs between the basins, either way. Where none of its
-    frames will do, the search goes on along a shot that crossed the barrier from the best of them.
+    The path is bisected. Where none of its frames will do, the search goes on along a shot that crossed the barrier
+    from the best of them.
+
+    Args:
+        simulation: An `openmm.app.Simulation`. It is copied, never stepped, and its reporters are not called.
+        path: A list of frames, or an mdtraj Trajectory, that runs between the basins in either direction.
+        a: Basin A.
+        b: Basin B.
+        shots: Shots that measure a committor; at least 6. Default 20.
+        length: The longest time of a shot, in ps. By default 50,000 steps.
+        interval: Steps between checks of the basins. Default 10.
+        temperature: In K; needed only if the Simulation has no thermostat. By default the thermostat's.
+        seed: Starts all random numbers. By default it is drawn at random.
+        workers: A number of processes, an Executor, a Dask Client or a scheduler's address. By default one process
+            for each core, or for each GPU.
+        platform: The name of an OpenMM platform. By default the Simulation's, with its precision.
+        progress: Whether to show a progress bar. Default True.
+
+    Returns:
+        The configuration, with its committor. If the best one found lies outside the range, a warning says so.
+
+    Raises:
+        InputError: If an argument is unfit, or the integrator cannot be reversed in time.
+        SimulationError: If no frame sends shots to both basins.
+
+    Example:
+        >>> path = kb.steered_path(simulation, kb.Torsion(4, 6, 8, 14), 1.0)  # doctest: +SKIP
+        >>> start = kb.find_start(simulation, path, a, b)  # doctest: +SKIP
     """
     basins, interval = BasinPair(a, b), count(interval, "interval")
     dynamics = Dynamics.of(simulation, temperature=temperature, platform=platform)

@@ -18,29 +18,32 @@ from openmm_kb.core.errors import InputError, KBWarning, SimulationError
 from openmm_kb.core.frames import Frame, Thinned
 from openmm_kb.core.internals import bare
 from openmm_kb.core.units import BOLTZMANN, KELVIN, Floats, Scalar, count, positive
+from openmm_kb.nucleation.profiles.restraint import (
+    CENTRE,
+    STIFFNESS,
+    coordinate_force,
+    restrained_system,
+    restrained_value,
+    values_at,
+)
 from openmm_kb.order.basins import Basin, BasinPair, plain_number
-from openmm_kb.order.parameters import OrderParameters, evaluate, force_of, select
+from openmm_kb.order.parameters import OrderParameters, evaluate, select
 from openmm_kb.runs.progress import Progress
 from openmm_kb.runs.seeds import derive_seed, some_seed
 from openmm_kb.runs.workers import Workers
-from openmm_kb.sampling.dynamics import Dynamics, Engine, context_of, temperature_of
+from openmm_kb.sampling.dynamics import Dynamics, Engine
+from openmm_kb.sampling.langevin import thermostatted, time_step_of
+from openmm_kb.sampling.temperatures import context_of, temperature_of
 
-_FRICTION = 5.0  # 1/ps, to carry off the heat of forcing
 _STIFFEST = 0.3  # the default restraint's angular frequency times the time step
 _MOVE_EVERY = 5  # steps
+_CHECK_EVERY = 100  # steps between looks at the velocities
 
 
-def _thermostatted(simulation: Any, kelvin: float, system: openmm.System | None = None) -> Dynamics:
-    own = context_of(simulation).getIntegrator()
-    if isinstance(own, openmm.BrownianIntegrator):
-        integrator = openmm.BrownianIntegrator(kelvin, own.getFriction(), own.getStepSize())
-    elif bare(own.getStepSize()) > 0:
-        integrator = openmm.LangevinMiddleIntegrator(kelvin, _FRICTION, own.getStepSize())
-    else:
-        raise InputError(f"the Simulation's {type(own).__name__} has no time step; use one with a fixed step")
-    integrator.setConstraintTolerance(own.getConstraintTolerance())
-    integrator.setIntegrationForceGroups(own.getIntegrationForceGroups())
-    return Dynamics.of(simulation, system=system, integrator=integrator)
+def _temperature(simulation: Any, given: Scalar | None, user: str) -> float:
+    """An unsuitable integrator is named before a missing temperature is."""
+    time_step_of(simulation, user)
+    return temperature_of(simulation, given)
 
 
 def _launched(dynamics: Dynamics, start: Frame, seed: int) -> tuple[Engine, Frame]:
@@ -51,9 +54,10 @@ def _launched(dynamics: Dynamics, start: Frame, seed: int) -> tuple[Engine, Fram
 
 
 def _frames(engine: Engine, number: int, interval: int, bar: Progress) -> Iterator[Frame]:
-    for _ in range(number):
+    for index in range(1, number + 1):
         frame = engine.advance(interval)
-        engine.check_speeds()
+        if index * interval % _CHECK_EVERY < interval or index == number:
+            engine.check_speeds()
         bar.advance(interval)
         yield frame
 
@@ -73,9 +77,35 @@ def measure_basins(
 ) -> tuple[Basin, Basin]:
     """Basins A and B: the mean ± `sigmas` standard deviations of each order parameter, in a run from each state.
 
-    `order_parameters` is one function or a mapping of them. The first fifth of each run is dropped.
+    The runs are Langevin dynamics, and the first fifth of each is dropped. A run that drifts is warned of.
+
+    Args:
+        simulation: An `openmm.app.Simulation`. It is copied, never stepped, and its reporters are not called.
+        order_parameters: One function `f(positions, box)`, or a mapping of names to such functions.
+        in_a: A configuration in state A: a Frame, a State or positions in nm.
+        in_b: A configuration in state B.
+        steps: The length of each run; at least 25 intervals. Default 5000.
+        interval: Steps between samples. Default 10.
+        sigmas: The half-width of each range, in standard deviations. Default 3.
+        temperature: In K; needed only if the Simulation has no thermostat. By default the thermostat's.
+        seed: Starts all random numbers. By default it is drawn at random.
+        progress: Whether to show a progress bar. Default True.
+
+    Returns:
+        Basins A and B. Note their `bounds`, since a run is resumed only with the same ones.
+
+    Raises:
+        InputError: If the basins overlap, or an argument or the integrator is unfit.
+        SimulationError: If the dynamics blow up.
+
+    References:
+        G. T. Beckham, A computational investigation of nucleation processes in organic crystals (thesis),
+        section 2.3.4.
+
+    Example:
+        >>> a, b = kb.measure_basins(simulation, kb.Torsion(4, 6, 8, 14), in_a, in_b)  # doctest: +SKIP
     """
-    dynamics = _thermostatted(simulation, temperature_of(simulation, temperature))
+    dynamics = thermostatted(simulation, _temperature(simulation, temperature, "measure_basins"))
     starts = {"A": dynamics.start(simulation, in_a, "in_a"), "B": dynamics.start(simulation, in_b, "in_b")}
     number, seed = count(steps, "steps") // count(interval, "interval"), some_seed(seed)
     if number < 25 or plain_number(sigmas, "sigmas") <= 0:
@@ -133,46 +163,66 @@ def steered_path(
     seed: int | None = None,
     progress: bool = True,
 ) -> list[Frame]:
-    """The start and `frames` more frames of a run in which a harmonic restraint drags a coordinate steadily to `end`.
+    """A first path, on which a harmonic restraint ½ k (q − q₀)² drags a coordinate q steadily to `end`.
 
-    `coordinate` is an order parameter with a gradient, or an OpenMM Force whose energy is the coordinate. A periodic
-    one is dragged the way that `end` says: add a period to go the other way round. The restraint is ½ k (q − q₀)²;
-    by default k is as stiff as the time step safely allows, but no stiffer than holds q to 1 % of the distance.
+    Args:
+        simulation: An `openmm.app.Simulation`. It is copied, never stepped, and its reporters are not called.
+        coordinate: An order parameter with a gradient, or an OpenMM Force whose energy is the coordinate.
+        end: The last q₀, in the coordinate's unit. A periodic coordinate is dragged the way that `end` says: add a
+            period to go the other way round.
+        start: The first configuration: a Frame, a State or positions in nm. By default the Simulation's.
+        steps: The length of the run. Default 10,000.
+        frames: The number of frames to keep after the start. Default 200.
+        force_constant: k, in kJ/mol over the square of the coordinate's unit. By default it is as stiff as the time
+            step safely allows, but no stiffer than holds q to 1 % of the distance.
+        temperature: In K; needed only if the Simulation has no thermostat. By default the thermostat's.
+        seed: Starts all random numbers. By default it is drawn at random.
+        progress: Whether to show a progress bar. Default True.
+
+    Returns:
+        The start and `frames` more frames of Langevin dynamics. A warning says if q fell far behind.
+
+    Raises:
+        InputError: If an argument is unfit, or the integrator has a variable step or is not classical.
+        SimulationError: If the dynamics blow up.
+
+    Example:
+        >>> path = kb.steered_path(simulation, kb.Distance(0, 5), 0.8, steps=20_000)  # doctest: +SKIP
     """
-    system = copy.deepcopy(context_of(simulation).getSystem())
-    force = copy.deepcopy(coordinate) if isinstance(coordinate, openmm.Force) else force_of(coordinate, system)
+    kelvin = _temperature(simulation, temperature, "steered_path")
+    force = coordinate_force(coordinate, simulation.context.getSystem())
     period, end = getattr(coordinate, "period", None), plain_number(end, "end")
     steps, frames = count(steps, "steps"), count(frames, "frames")
     if steps < frames or math.isinf(end):
         raise InputError("end must be finite, and steps at least as many as frames")
     if force_constant is not None and not 0 < plain_number(force_constant, "force_constant") < math.inf:
         raise InputError("force_constant must be positive and finite")
-    system.addForce(_restraint(force, period, simulation.context.getIntegrator().getIntegrationForceGroups()))
-    dynamics = _thermostatted(simulation, temperature_of(simulation, temperature), system)
+    system = restrained_system(simulation.context, force, period)
+    dynamics = thermostatted(simulation, kelvin, system)
     start = dynamics.start(simulation, start)
+    values_at(system, dynamics, [start])
     with Workers(1), Progress("Steering", steps, show=progress) as bar:
         engine, start = _launched(dynamics, start, derive_seed(some_seed(seed), "steer"))
         context = engine.context
-        restraint = context.getSystem().getForce(system.getNumForces() - 1)
-        (first,) = restraint.getCollectiveVariableValues(context)
+        (first,) = restrained_value(context)
         if abs(end - first) < 1e-7:
             raise InputError(f"the coordinate is already at {end:g}; start from the other state")
         if force_constant is None:
             force_constant = _stiffest(engine, first, period)
             if not isinstance(force, openmm.RMSDForce):  # which needs more to squeeze out the thermal motion
                 force_constant = min(force_constant, BOLTZMANN * dynamics.temperature * (100 / (end - first)) ** 2)
-        context.setParameter("kb_steer_k", plain_number(force_constant, "force_constant"))
+        context.setParameter(STIFFNESS, plain_number(force_constant, "force_constant"))
         path, done = [start], 0
         for stop in np.linspace(0, steps, frames + 1)[1:].round().astype(int).tolist():
             while done < stop:
                 stride = min(_MOVE_EVERY, stop - done)
                 done += stride
-                context.setParameter("kb_steer_centre", first + (end - first) * done / steps)
-                frame = engine.advance(stride)
+                context.setParameter(CENTRE, first + (end - first) * done / steps)
+                engine.step(stride)
                 bar.advance(stride)
             engine.check_speeds()
-            path.append(frame)
-        (last,) = restraint.getCollectiveVariableValues(context)
+            path.append(engine.frame())
+        (last,) = restrained_value(context)
     lag = (last - end + period / 2) % period - period / 2 if period else last - end
     if abs(lag) > 0.25 * abs(end - first):
         message = f"the coordinate went from {first:.4g} to {last:.4g}, not {end:.4g}; raise force_constant or steps"
@@ -180,22 +230,12 @@ def steered_path(
     return path
 
 
-def _restraint(force: openmm.Force, period: float | None, groups: int) -> openmm.Force:
-    wrapped = f"d - {float(period)!r}*floor(d/{float(period)!r} + 0.5)" if period else "d"
-    restraint = openmm.CustomCVForce(f"0.5*kb_steer_k*({wrapped})^2; d = q - kb_steer_centre")
-    restraint.addCollectiveVariable("q", force)
-    restraint.addGlobalParameter("kb_steer_k", 0.0)
-    restraint.addGlobalParameter("kb_steer_centre", 0.0)
-    restraint.setForceGroup(next(group for group in range(32) if groups >> group & 1))
-    return restraint
-
-
 def _stiffest(engine: Engine, value: float, period: float | None) -> float:
     """The force constant at which the restraint's own vibration is still well resolved by the time step."""
     offset, pull = period / 4 if period else 1.0, 1000.0
-    engine.context.setParameter("kb_steer_centre", value + offset)
+    engine.context.setParameter(CENTRE, value + offset)
     free = engine.forces()
-    engine.context.setParameter("kb_steer_k", pull / offset)
+    engine.context.setParameter(STIFFNESS, pull / offset)
     mobility = float((((engine.forces() - free) / pull) ** 2 * engine.inverse_masses).sum())
     if not mobility > 1e-12:
         raise InputError("the coordinate has no gradient at the start, so a restraint cannot move it")
@@ -220,9 +260,29 @@ def targeted_path(
 ) -> list[Frame]:
     """A `steered_path` that brings the best-fit RMSD of `atoms` from the configuration `target` down to zero.
 
-    By default the atoms are all but hydrogens, virtual sites and water.
+    Args:
+        simulation: An `openmm.app.Simulation`. It is copied, never stepped, and its reporters are not called.
+        target: The configuration to reach: a Frame, a State or positions in nm.
+        atoms: The indices of at least three atoms. By default all but hydrogens, water and particles without mass.
+        start: The first configuration: a Frame, a State or positions in nm. By default the Simulation's.
+        steps: The length of the run. Default 10,000.
+        frames: The number of frames to keep after the start. Default 200.
+        force_constant: In kJ/mol/nm². By default as stiff as the time step safely allows.
+        temperature: In K; needed only if the Simulation has no thermostat. By default the thermostat's.
+        seed: Starts all random numbers. By default it is drawn at random.
+        progress: Whether to show a progress bar. Default True.
+
+    Returns:
+        The start and `frames` more frames.
+
+    Raises:
+        InputError: If an argument is unfit, or the integrator has a variable step or is not classical.
+        SimulationError: If the dynamics blow up.
+
+    Example:
+        >>> path = kb.targeted_path(simulation, other_polymorph)  # doctest: +SKIP
     """
-    dynamics = _thermostatted(simulation, temperature_of(simulation, temperature))
+    dynamics = thermostatted(simulation, _temperature(simulation, temperature, "targeted_path"))
     if target is None:
         raise InputError("target must be a configuration")
     target = dynamics.start(simulation, target, "target")
@@ -262,9 +322,28 @@ def melting_path(
     seed: int | None = None,
     progress: bool = True,
 ) -> list[Frame]:
-    """A run at a high `temperature` and constant volume, as far as its first frame in the basin `until`.
+    """A first path from a hot run at constant volume, as far as its first frame in the basin `until`.
 
-    It checks every `interval` steps, keeps at most `frames` evenly spaced frames, and gives up after `steps`.
+    Args:
+        simulation: An `openmm.app.Simulation`. It is copied, never stepped, and its reporters are not called.
+        temperature: That of the run, in K. The System's own thermostat and barostat are left out.
+        until: The basin of the melt.
+        start: The first configuration: a Frame, a State or positions in nm. By default the Simulation's.
+        steps: The steps after which to give up. Default 100,000.
+        interval: Steps between checks of the basin. Default 50.
+        frames: The most frames to keep. Default 500.
+        seed: Starts all random numbers. By default it is drawn at random.
+        progress: Whether to show a progress bar. Default True.
+
+    Returns:
+        Evenly spaced frames from the start, and the first one in the basin.
+
+    Raises:
+        InputError: If an argument is unfit, or the integrator has a variable step or is not classical.
+        SimulationError: If the basin is never reached, or the dynamics blow up.
+
+    Example:
+        >>> path = kb.melting_path(simulation, 600, kb.Basin(nucleus_size, high=5))  # doctest: +SKIP
     """
     if not isinstance(until, Basin):
         raise InputError(f"until must be the Basin of the melt, not {until!r}")
@@ -272,7 +351,8 @@ def melting_path(
     for index in reversed(range(system.getNumForces())):
         if is_bath(system.getForce(index)):
             system.removeForce(index)
-    dynamics = _thermostatted(simulation, positive(temperature, KELVIN, "temperature"), system)
+    time_step_of(simulation, "melting_path")
+    dynamics = thermostatted(simulation, positive(temperature, KELVIN, "temperature"), system)
     start, path = dynamics.start(simulation, start), Thinned(count(frames, "frames", 3) - 1)
     number = math.ceil(count(steps, "steps") / count(interval, "interval"))
     if until.contains(start.positions, start.box):
@@ -282,6 +362,7 @@ def melting_path(
         path.append(start)
         for frame in _frames(engine, number, interval, bar):
             if until.contains(frame.positions, frame.box):
+                engine.check_speeds()
                 bar.update(total=bar.done)
                 return [*path.frames, frame]
             path.append(frame)

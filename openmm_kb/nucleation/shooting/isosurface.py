@@ -18,6 +18,7 @@ from openmm_kb.nucleation.shooting.store import pack_frames, unpack_frames
 from openmm_kb.nucleation.shooting.window_move import window_move
 from openmm_kb.order.basins import one_value, plain_number
 from openmm_kb.runs.directory import RunDirectory
+from openmm_kb.runs.pace import for_a_while
 from openmm_kb.runs.progress import Progress
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.runs.workers import Workers, WorkersLike
@@ -43,6 +44,16 @@ class _Walker:
         offset = one_value(self.function, Frame(positions, box)) - self.value
         period = getattr(self.function, "period", None)
         return (offset + period / 2) % period - period / 2 if period else offset
+
+    def points(self, frame: Frame, tolerance: float, numbers: range, seed: int, chain: int) -> list[Frame]:
+        """A chain's next points, as many as fit into a task's time. Each has its own seed."""
+
+        def next_point(number: int) -> Frame:
+            nonlocal frame
+            frame = self.walk(frame, tolerance, number == 0, derive_seed(seed, chain, number))
+            return frame
+
+        return for_a_while(next_point, numbers)
 
     def walk(self, frame: Frame, tolerance: float, first: bool, seed: int) -> Frame:
         """The next point. A start outside the window is first walked into it."""
@@ -95,12 +106,41 @@ def sample_surface(
     platform: str | None = None,
     progress: bool = True,
 ) -> list[Frame]:
-    """Boltzmann-distributed configurations whose order parameter is within `tolerance` of `value`, chain by chain.
+    """Boltzmann-distributed configurations whose order parameter is within `tolerance` of `value`.
 
-    The chains begin from configurations in `start`, a ShootingRun or frames, that lie near the surface. `tolerance`
-    is by default 1 % of the order parameter's range over `start`. Between points a chain makes `moves` moves, of
-    about ten trajectories each; a trajectory has ten times `interval` steps. No gradient is needed. With `out` the work
-    can be resumed, or extended to more points.
+    Chains of short trajectories walk along the surface, so no gradient is needed.
+
+    Args:
+        simulation: An `openmm.app.Simulation`. It is copied, never stepped, and its reporters are not called.
+        order_parameter: A function `f(positions, box)`, such as `fit.coordinate(cvs)`.
+        start: A ShootingRun, or frames. The chains begin among the tenth that lie nearest to the surface.
+        out: A new or empty folder, or that of the run to resume or extend. By default nothing is kept.
+        points: The number of configurations in all. Default 250.
+        value: The order parameter's value on the surface. Default 0.
+        tolerance: The window's half-width. By default 1 % of the order parameter's range over `start`.
+        chains: The number of independent chains. Each first discards three points. Default 10.
+        moves: Excursions between points, of about ten trajectories each. Default 5.
+        interval: Steps between the 11 frames of a trajectory. Default 5.
+        temperature: In K; needed only if the Simulation has no thermostat. By default the thermostat's.
+        seed: Starts all random numbers. By default it is drawn at random, and a resumed run keeps its own.
+        workers: A number of processes, an Executor, a Dask Client or a scheduler's address. By default one process
+            for each core, or for each GPU.
+        platform: The name of an OpenMM platform. By default the Simulation's, with its precision.
+        progress: Whether to show a progress bar. Default True.
+
+    Returns:
+        The configurations, chain by chain.
+
+    Raises:
+        InputError: If an argument is unfit, the integrator cannot be reversed in time, or `out` holds another run.
+        SimulationError: If a chain cannot reach the surface, or the dynamics blow up.
+
+    References:
+        G. T. Beckham, A computational investigation of nucleation processes in organic crystals (thesis),
+        section 2.3.6.
+
+    Example:
+        >>> points = kb.sample_surface(simulation, fit.coordinate(cvs), run, points=100)  # doctest: +SKIP
     """
     if not callable(order_parameter):
         raise InputError("order_parameter must be a function f(positions, box), such as fit.coordinate(...)")
@@ -130,17 +170,18 @@ def sample_surface(
         def submit(chain: int) -> None:
             if (done := len(found[chain])) < wanted[chain]:
                 frame = found[chain][-1] if done else starts[chain]
-                pool.submit(chain, walker.walk, frame, tolerance, not done, derive_seed(run.seed, chain, done))
+                pool.submit(chain, walker.points, frame, tolerance, range(done, wanted[chain]), run.seed, chain)
 
         with Progress("Sampling the surface", sum(wanted), show=progress, done=sum(map(len, found))) as bar:
             for chain in range(chains):
                 submit(chain)
-            for chain, frame in pool.completed():
-                if out is not None:
-                    run.write_arrays(_file(chain, len(found[chain])), **pack_frames([frame]))
-                found[chain].append(frame)
+            for chain, frames in pool.completed():
+                for frame in frames:
+                    if out is not None:
+                        run.write_arrays(_file(chain, len(found[chain])), **pack_frames([frame]))
+                    found[chain].append(frame)
                 submit(chain)
-                bar.advance()
+                bar.advance(len(frames))
     steps = (pair for chain in found for pair in pairwise(chain[_DISCARDED - 1 :]))
     if (repeats := sum(np.array_equal(p.positions, q.positions) for p, q in steps)) > 0.2 * points:
         message = f"{repeats} of {points} points repeat the one before; raise `tolerance` or `moves`"

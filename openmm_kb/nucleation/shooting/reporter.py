@@ -34,11 +34,32 @@ class Transition:
 
 
 class TransitionReporter(IntervalReporter):
-    """Logs order parameters and basins every `interval` steps, and keeps the transitions that it sees.
+    """Logs order parameters and basins, and keeps the transitions that it sees. The dynamics are not touched.
 
-    `basin` is "A", "B" or None for the latest frame, and `committed` is the basin last visited. `transitions` lists
-    the passages, each with at most `frames` frames. With `harvest`, a folder, each path is also saved there for
-    `load_frames`. `file` may be None, for no log. The dynamics are not touched.
+    Args:
+        file: A path or an open text file for the CSV log, or None for no log.
+        interval: Steps between reports.
+        a: Basin A.
+        b: Basin B.
+        order_parameters: A mapping of names to functions `f(positions, box)`, to be logged. By default none.
+        harvest: A folder in which each transition's path is saved, for `load_frames`. By default none is saved.
+        frames: The most frames to keep of a transition; at least 5. Default 50.
+        append: Whether to continue an existing log. Default False.
+
+    Attributes:
+        basin: "A", "B" or None, for the latest frame.
+        committed: The basin last visited, or None.
+        transitions: The passages seen. Each has an `origin`, a `first_step`, a `last_step` and a `path` of frames.
+
+    Raises:
+        InputError: If the basins overlap or a folder cannot be written; at the first step, under an RPMDIntegrator.
+
+    Example:
+        >>> distance = kb.Distance(0, 1)
+        >>> watcher = kb.TransitionReporter(None, 100, kb.Basin(distance, high=0.3), kb.Basin(distance, low=0.6))
+        >>> simulation.reporters.append(watcher)  # doctest: +SKIP
+        >>> watcher.transitions
+        []
     """
 
     def __init__(

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,10 +11,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from openmm_kb.core.errors import InputError, KBWarning
-from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.estimate import Estimate, doubts_of
 from openmm_kb.core.frames import Frame
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.timeseries import mean_estimate
+from openmm_kb.core.timeseries import mean_of_chains
 from openmm_kb.core.units import Bools, Floats, Ints
 from openmm_kb.nucleation.shooting import store
 from openmm_kb.nucleation.shooting.advice import advice, mixing_advice
@@ -29,11 +30,24 @@ def _fixed(array: NDArray[Any]) -> NDArray[Any]:
     return array
 
 
+def _over_chains(series: NDArray[Any], chain: Ints) -> Estimate:
+    return mean_of_chains([series[chain == index] for index in np.unique(chain)])
+
+
 class ShootingRun:
     """Every shot of a run, chain by chain in the order taken. Coordinates stay on disk until they are asked for.
 
-    `forward` and `backward` hold each leg's `Outcome`, `accepted` whether the two joined A and B, `duration` the
-    time of both legs in ps, and `chain` the chain's number. `paths` lists the shots whose paths were saved.
+    `shoot` and `open_shots` return one. Its arrays have an entry for each shot.
+
+    Attributes:
+        out: The run directory.
+        seed: The run's seed.
+        forward: The forward leg's `Outcome`.
+        backward: The backward leg's `Outcome`.
+        accepted: Whether the two legs joined A and B.
+        duration: The time of both legs, in ps.
+        chain: The number of the shot's chain.
+        paths: The numbers of the shots whose paths were saved.
     """
 
     def __init__(self, out: FilePath) -> None:
@@ -55,7 +69,12 @@ class ShootingRun:
 
     def __str__(self) -> str:
         head = f"{len(self)} shots in {len(self._chains)} chains"
-        return "\n".join([f"{head}: acceptance {self.acceptance}, undecided legs {self.undecided}", *self.advice])
+        acceptance, undecided = self.acceptance, self.undecided
+        doubts = doubts_of({"the acceptance": acceptance, "the share of undecided legs": undecided})
+        return "\n".join([f"{head}: acceptance {acceptance}, undecided legs {undecided}", *self.advice, *doubts])
+
+    def __repr__(self) -> str:
+        return f"<ShootingRun: {len(self)} shots in {len(self._chains)} chains, in {self.out}>"
 
     @property
     def decided(self) -> Bools:
@@ -124,7 +143,8 @@ class ShootingRun:
             return Estimate(math.nan, math.nan, "ps")
         times, weights = self.duration[held], 1 / self._choices(held)
         value = float(np.average(times, weights=weights))
-        return Estimate(value, mean_estimate((times - value) * weights / weights.mean()).error, "ps")
+        deviations = (times - value) * weights / weights.mean()
+        return replace(_over_chains(deviations, self.chain[self.current >= 0]), value=value, unit="ps")
 
     @property
     def advice(self) -> list[str]:
@@ -142,16 +162,40 @@ class ShootingRun:
         return {name: columns[1] for name, columns in self._order.items()}
 
     def frame(self, shot: int) -> Frame:
-        """A shot's starting configuration."""
+        """A shot's starting configuration, whether or not it was accepted.
+
+        Args:
+            shot: The shot's number.
+
+        Returns:
+            The positions and the box, in nm.
+        """
         row = self._point(shot)
         return store.stored_frame(row["positions"], row["box"])
 
     def velocities(self, shot: int) -> Floats:
-        """The forward leg's starting velocities in nm/ps, at the time of the positions."""
+        """The forward leg's starting velocities, at the time of the positions.
+
+        Args:
+            shot: The shot's number.
+
+        Returns:
+            An array of shape (atoms, 3), in nm/ps.
+        """
         return np.array(self._point(shot)["velocities"])
 
     def path(self, shot: int) -> Any:
-        """A saved reactive path, from A to B, as an mdtraj Trajectory whose time is zero at the shooting point."""
+        """A saved reactive path, from A to B.
+
+        Args:
+            shot: One of `paths`.
+
+        Returns:
+            An mdtraj Trajectory, whose time is zero at the shooting point.
+
+        Raises:
+            InputError: If the shot's path was not saved.
+        """
         import mdtraj
 
         row, index = self._shots[shot], self.chain[shot]
@@ -169,7 +213,17 @@ class ShootingRun:
     def evaluate(
         self, order_parameters: OrderParameters, *, rates: bool = False, progress: bool = True
     ) -> dict[str, Floats]:
-        """New order parameters, or their rates of change, at every stored point. No dynamics is run."""
+        """New order parameters at every stored point. No dynamics is run.
+
+        Args:
+            order_parameters: A mapping of names to functions `f(positions, box)`, or one function that returns a
+                mapping.
+            rates: Whether to give their rates of change per ps instead. Default False.
+            progress: Whether to show a progress bar. Default True.
+
+        Returns:
+            For each name, a value for each shot.
+        """
         columns: dict[str, Floats] = {}
         with Progress("Rates" if rates else "Order parameters", len(self), show=progress) as bar:
             for shot, row in enumerate(row for table in self._tables("points.npy") for row in table):
@@ -186,7 +240,16 @@ class ShootingRun:
         return columns
 
     def add(self, order_parameters: OrderParameters, *, progress: bool = True) -> None:
-        """Evaluate new order parameters and keep them in the run directory, as part of `cvs` and `rates`."""
+        """Evaluate new order parameters, and keep them in the run directory as part of `cvs` and `rates`.
+
+        Args:
+            order_parameters: A mapping of names to functions `f(positions, box)`, or one function that returns a
+                mapping.
+            progress: Whether to show a progress bar. Default True.
+
+        Raises:
+            InputError: If the run has no shots, or was shot with an order parameter of the same name.
+        """
         if not len(self):
             raise InputError(f"{self.out} has no shots yet")
         first = self.frame(0)
@@ -211,9 +274,8 @@ class ShootingRun:
         table = map_rows(self.out / store.chain_file(index, "points.npy"), self._chains[index].shots)
         return table[shot - self._first[index]]
 
-    @staticmethod
-    def _mean(series: NDArray[Any]) -> Estimate:
-        return mean_estimate(series) if len(series) else Estimate(math.nan, math.nan)
+    def _mean(self, series: NDArray[Any]) -> Estimate:
+        return _over_chains(series, self.chain) if len(series) else Estimate(math.nan, math.nan)
 
     @cached_property
     def _topology(self) -> Any:
@@ -245,5 +307,18 @@ class ShootingRun:
 
 
 def open_shots(out: FilePath) -> ShootingRun:
-    """The shots in a run directory, which may still be growing."""
+    """Read the shots in a run directory, which may still be growing.
+
+    Args:
+        out: The folder that `shoot` wrote.
+
+    Returns:
+        The run, as far as it has come.
+
+    Raises:
+        InputError: If the folder holds no shooting run.
+
+    Example:
+        >>> print(kb.open_shots("shots").acceptance)  # doctest: +SKIP
+    """
     return ShootingRun(out)

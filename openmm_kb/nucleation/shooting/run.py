@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from openmm_kb.core.errors import InputError, KBWarning, SimulationError
+from openmm_kb.core.estimate import first_doubt
 from openmm_kb.core.frames import Frame
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import Scalar, count
@@ -56,20 +57,54 @@ def shoot(
 ) -> ShootingRun:
     """Sample transition paths between two basins by aimless shooting, until `out` holds `shots` shots.
 
-    Calling it again resumes or extends the run. The Simulation is not changed.
+    A shot draws velocities at one of two points of the present path, and runs forwards and backwards in time. It is
+    accepted if its two legs end in different basins. The same call resumes or extends the run.
 
-    start: one or several configurations between the basins; by default the stored run's, or else the Simulation's.
-    order_parameters: stored, with their rates, at every shooting point.
-    chains: independent chains, which is also the most workers that can be used; by default 4, or one for each start.
-    flexible: stop each leg at its first frame in a basin. Otherwise paths have the fixed `length`.
-    length: the time of a whole path; with `flexible` a limit, half for each leg (by default 50,000 steps each).
-    separation: the time between a path's two shooting points; by default 2 % of a fixed length, or 10 % of a chain's
-        first flexible path.
-    interval: steps between frames, at which the basins are checked.
-    temperature: for drawing velocities, where the Simulation has no thermostat.
-    save_paths: keep every n-th accepted path.
-    target_error: stop early, once the fitted reaction coordinate keeps its terms and has this `relative_error`.
-    patience: shots from a start before giving up on its first reactive path.
+    Args:
+        simulation: An `openmm.app.Simulation`. It is copied, never stepped, and its reporters are not called.
+        a: Basin A.
+        b: Basin B.
+        out: A new or empty folder, or that of the run to resume.
+        shots: The total number of shots that the run should hold.
+        start: One or several configurations between the basins, as `find_start` gives. By default the stored run's,
+            or else the Simulation's.
+        order_parameters: A mapping of names to functions `f(positions, box)`, or one function that returns a mapping.
+            They are stored, with their rates of change, at every shooting point. By default none.
+        chains: The number of independent chains, which is also the most workers that can be busy. By default 4, or
+            one for each start.
+        flexible: Whether each leg stops at its first frame in a basin. Otherwise paths have the fixed `length`, and
+            their ends are judged. Default True.
+        length: The time of a whole path in ps; with `flexible` a limit, half for each leg. By default 50,000 steps
+            for each leg.
+        separation: The time in ps between a path's two shooting points. Shorter raises the acceptance, and longer
+            explores faster. By default 2 % of a fixed length, or 10 % of a chain's first flexible path.
+        interval: Steps between frames, at which the basins are checked. Default 10.
+        temperature: In K; needed only if the Simulation has no thermostat. By default the thermostat's.
+        save_paths: Keep every n-th accepted path of each chain. The default, 0, keeps none.
+        target_error: Stop once two successive fits of the reaction coordinate choose the same terms, and the later
+            has this `relative_error`. It fits at 100 shots, and then at every 25 % more. By default all are shot.
+        patience: Shots from a start before giving up on its first reactive path; an eighth as many if no leg reaches
+            a basin. Default 50.
+        seed: Starts all random numbers. By default it is drawn at random, and a resumed run keeps its own.
+        workers: A number of processes, an Executor, a Dask Client or a scheduler's address. By default one process
+            for each core, or for each GPU.
+        platform: The name of an OpenMM platform. By default the Simulation's, with its precision.
+        progress: Whether to show a progress bar. Default True.
+
+    Returns:
+        The run, with each shot's outcomes and order parameters.
+
+    Raises:
+        InputError: If an argument is unfit, the integrator cannot be reversed in time, or `out` holds another run.
+        SimulationError: If a start gives no reactive path within `patience` shots.
+
+    References:
+        G. T. Beckham, A computational investigation of nucleation processes in organic crystals (thesis),
+        section 3.2. Flexible length: Mullen, Shea and Peters, J. Chem. Theory Comput. 11, 2421 (2015).
+
+    Example:
+        >>> run = kb.shoot(simulation, a, b, out="shots", shots=1000, order_parameters=cvs)  # doctest: +SKIP
+        >>> kb.maximize_likelihood(run.cvs, run.reached_b, chains=run.chain)  # doctest: +SKIP
     """
     basins = BasinPair(a, b)
     dynamics = Dynamics.of(simulation, temperature=temperature, platform=platform)
@@ -274,4 +309,6 @@ class _Campaign:
                 fit = maximize_likelihood(cvs, run.reached_b[rows], chains=run.chain[rows], bootstrap=0)
             except InputError:  # too few outcomes so far
                 return set(), math.inf
+        if first_doubt(*fit.coefficients.values()):  # an error that may be too small is no reason to stop
+            return set(fit.names), math.inf
         return set(fit.names), fit.relative_error
