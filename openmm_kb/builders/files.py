@@ -1,233 +1,152 @@
 """Users' topology, coordinate and force-field files, read into OpenMM's objects."""
 
-import contextlib
-import io
-import os
-import re
-import tempfile
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
-from xml.etree import ElementTree
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import openmm
 from openmm import app
 
-from openmm_kb.builders.kinds import ForceFieldFiles
-from openmm_kb.core.box import as_box, half_width
-from openmm_kb.core.errors import InputError, KBError, KBWarning
-from openmm_kb.core.internals import bare
+from openmm_kb.builders.gromacs.layout import in_openmms_layout
+from openmm_kb.builders.gromacs.molecule_type import MoleculeType
+from openmm_kb.builders.gromacs.top import Top, rules_of, system_of, topology_of
+from openmm_kb.builders.kinds import ForceFieldFiles, check_forcefield_used, listed, split_choice, topology_kind
+from openmm_kb.builders.pair_rules import PairRules
+from openmm_kb.builders.readers import split
+from openmm_kb.builders.readers.amber import AmberSource
+from openmm_kb.builders.readers.charmm import CharmmSource
+from openmm_kb.builders.readers.coordinates import SUFFIXES, read_coordinates, read_gro, read_pdb
+from openmm_kb.builders.readers.forcefield import NamedSource, read_system
+from openmm_kb.builders.readers.plain import box_rows, cutoff_in, reading
+from openmm_kb.builders.readers.torsions import mend_periodicities
+from openmm_kb.core.box import as_box
+from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import check_atom_count, find_molecules
-from openmm_kb.core.text import FilePath, existing_file, read_text
-from openmm_kb.core.units import NM, Floats, vectors
+from openmm_kb.core.read_pair_model import read_pair_model
+from openmm_kb.core.text import FilePath, existing_file
+from openmm_kb.core.units import Floats
 
-LIMIT_MB = 500
-CUTOFF = 1.0
-_AMBER = (".prmtop", ".parm7")
-_COORDINATES = (".inpcrd", ".rst7", ".gro", ".pdb", ".crd", ".rst", ".ncrst")
+__all__ = ["FileMolecule", "read_coordinates", "read_files", "read_molecules", "read_topology", "reading"]
 
-
-@contextlib.contextmanager
-def reading(path: FilePath, kind: str) -> Iterator[None]:
-    """Names the file in whatever a library's parser raises, which for a malformed file can be anything."""
-    try:
-        yield
-    except KBError:
-        raise
-    except Exception as error:
-        raise InputError(f"cannot read {path} as {kind}: {str(error).strip() or type(error).__name__}") from error
+_NEEDS = {"pdb": "ForceField XML files", "gro": "ForceField XML files", "psf": "its CHARMM parameter files"}
+_FIRST_TRIED = {"top": (".gro",), "itp": (".gro",), "psf": (".crd", ".cor", ".pdb")}
 
 
-@contextlib.contextmanager
-def _plain_copy(text: str, name: str) -> Iterator[str]:
-    """A temporary ASCII file, for parsers that take only a path."""
-    with tempfile.TemporaryDirectory() as folder:
-        copy = Path(folder, name)
-        copy.write_text(text.rstrip() + "\n", encoding="ascii", errors="replace")
-        yield str(copy)
+class _Source(Protocol):
+    topology: app.Topology
+
+    def system(self, box: Floats | None, flexible: bool) -> openmm.System: ...
+
+    def rules(self, atoms: Sequence[int]) -> PairRules | None: ...
 
 
-def _read_pdb(path: Path) -> app.PDBFile:
-    with reading(path, "a PDB file"):
-        text = read_text(path, LIMIT_MB)
-        if not re.search("^(ATOM  |HETATM)", text, re.MULTILINE):
-            raise ValueError("it has no ATOM or HETATM record")
-        return app.PDBFile(io.StringIO(text))
+class _GromacsSource:
+    def __init__(self, path: Path, forcefield: Sequence[str]) -> None:
+        self.top = Top(path, forcefield)
+        self.topology = topology_of(self.top.contents)
 
-
-def read_coordinates(path: FilePath) -> tuple[Floats, Floats | None]:
-    """Positions and box from an Amber, GROMACS or PDB file."""
-    path = existing_file(path)
-    suffix = path.suffix.lower()
-    if suffix not in _COORDINATES:
-        raise InputError(f"{path} is no known kind of coordinate file; use one of {', '.join(_COORDINATES)}")
-    with reading(path, "coordinates"), path.open("rb") as stream:
-        if suffix == ".pdb":
-            pdb = _read_pdb(path)
-            positions, box = pdb.getPositions(asNumpy=True), pdb.topology.getPeriodicBoxVectors()
-        elif stream.read(4) in (b"CDF\x01", b"CDF\x02"):
-            restart = app.AmberInpcrdFile(str(path))
-            positions, box = restart.positions, restart.boxVectors
-        else:
-            with _plain_copy(read_text(path, LIMIT_MB), path.name) as copy:
-                file = app.GromacsGroFile(copy) if suffix == ".gro" else app.AmberInpcrdFile(copy)
-            positions = file.getPositions(asNumpy=True)
-            box = file.getPeriodicBoxVectors() if suffix == ".gro" else file.boxVectors
-    if box is not None and not vectors(box, NM, f"the box in {path}").any():
-        box = None
-    return vectors(positions, NM, str(path)), as_box(box)
-
-
-class _GromacsTop(app.GromacsTopFile):
-    """Decodes the topology and its includes as people save them; OpenMM's parser would skip a marked first line."""
-
-    def _processFile(self, file: str) -> None:
-        for line in read_text(file, LIMIT_MB).replace("\\\n", " ").splitlines():
-            self._processLine(line, file)
-
-    def createSystem(self, **options: Any) -> openmm.System:
-        """OpenMM gives a scaled term to every 1-4 pair, where GROMACS gives one only to those in [ pairs ]."""
-        system, listed, first = super().createSystem(**options), set(), 0
-        for name, copies in self._molecules:
-            kind = self._moleculeTypes[name]
-            for _ in range(copies):
-                listed |= {frozenset(first + int(atom) - 1 for atom in row[:2]) for row in kind.pairs}
-                first += len(kind.atoms)
-        added: set[frozenset[int]] = set()
-        for force in system.getForces():
-            if isinstance(force, openmm.NonbondedForce):
-                rows = map(force.getExceptionParameters, range(force.getNumExceptions()))
-                added |= {frozenset((i, j)) for i, j, charge, _, depth in rows if bare(charge) or bare(depth)}
-            elif force.getName() == "LennardJonesExceptions":
-                added |= {frozenset(force.getBondParameters(k)[:2]) for k in range(force.getNumBonds())}
-        if extra := added - listed:
-            i, j = min(map(sorted, extra))
-            warnings.warn(
-                f"OpenMM adds 1-4 terms that [ pairs ] does not list ({len(extra)}, the first between atoms {i + 1} "
-                f"and {j + 1}), so energies differ from GROMACS's; list them there, or under [ exclusions ]",
-                KBWarning,
-                stacklevel=2,
-            )
+    def system(self, box: Floats | None, flexible: bool) -> openmm.System:
+        if self.top.path.suffix.lower() == ".top" and (system := in_openmms_layout(self.top, box, flexible)):
+            return system
+        system = system_of(self.top.contents, None if box is None else cutoff_in(box), flexible)
+        if box is not None:
+            system.setDefaultPeriodicBoxVectors(*box_rows(box))
+        if not flexible:
+            system.addForce(openmm.CMMotionRemover())
         return system
 
-
-def _read_xml(path: Path) -> ElementTree.Element:
-    text = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(path, LIMIT_MB))
-    if "<!ENTITY" in text:
-        raise ValueError("it defines XML entities")
-    return ElementTree.fromstring(text)
+    def rules(self, atoms: Sequence[int]) -> PairRules:
+        types = [atom.type for kind, copies in self.top.contents for atom in kind.atoms * copies]
+        return self.top.parameters.rules([types[atom] for atom in atoms])
 
 
-def _force_field(files: FilePath | Sequence[FilePath]) -> app.ForceField:
-    """OpenMM's own files by name, and the user's, with all that they include, as checked text."""
-    names = [str(files)] if isinstance(files, str | os.PathLike) else list(map(str, files))
-    sources: list[Any] = []
-    seen = set()
-    for name in names:
-        if (path := Path(name)).resolve() in seen:
-            continue
-        seen.add(path.resolve())
-        if not path.is_file():
-            sources.append(name)
-            continue
-        with reading(path, "ForceField XML"):
-            root = _read_xml(path)
-            if any(element.tag in ("Script", "InitializationScript") for element in root.iter()):
-                raise InputError(
-                    f"{path} holds a Python script, which OpenMM would run; if you trust it, build the System with "
-                    "openmm.app.ForceField yourself and pass that"
-                )
-            for include in root.findall("Include"):
-                beside = path.parent / include.attrib["file"]
-                names.append(str(beside) if beside.is_file() else include.attrib["file"])
-                root.remove(include)
-        sources.append(io.BytesIO(ElementTree.tostring(root)))
-    with reading(", ".join(names), "ForceField XML"):
-        return app.ForceField(*sources)
-
-
-def _read_parameters(path: Path) -> Any:
-    """The file as an OpenMM object with a `topology`."""
-    suffix = path.suffix.lower()
-    if suffix == ".pdb":
-        return _read_pdb(path)
-    if suffix not in (*_AMBER, ".top"):
-        raise InputError(f"{path} is no known kind of topology; use a prmtop, a GROMACS top, or a pdb")
-    text = read_text(path, LIMIT_MB)
-    if suffix in _AMBER or "%FLAG" in text[:2000]:
-        with reading(path, "an Amber topology"), _plain_copy(text.lstrip(), path.name) as copy:
-            if "%FLAG" not in text:
-                raise ValueError("it has no %FLAG sections")
-            return app.AmberPrmtopFile(copy)
+def _open(path: Path, forcefield: ForceFieldFiles, find_bonds: bool = True) -> _Source:
+    kind, files = topology_kind(path), listed(forcefield)
+    if kind == "structure":
+        raise InputError(f"{path} is a structure, not a topology; load it with load_molecule")
+    if files and kind in ("amber", "top"):
+        raise InputError(f"{path} has its own parameters; leave out the force field")
+    check_forcefield_used([path], files)
+    if kind == "amber":
+        return AmberSource(path)
+    if kind == "psf":
+        return CharmmSource(path, files)
+    if kind in ("pdb", "gro"):
+        return NamedSource(read_pdb(path) if kind == "pdb" else read_gro(path), files, find_bonds)
     with reading(path, "a GROMACS topology"):
-        return _GromacsTop(str(path))
+        return _GromacsSource(path, files)
+
+
+def _system(
+    file: _Source, path: Path, forcefield: ForceFieldFiles, box: Floats | None, flexible: bool
+) -> openmm.System:
+    needs = _NEEDS.get(topology_kind(path))
+    if needs and not forcefield:
+        raise InputError(
+            f"{path} has no parameters; name {needs} with --forcefield (forcefield=), or a serialized System if you "
+            "have one"
+        )
+    with reading(path, "a system with a force field"):
+        system = file.system(box, flexible)
+    mend_periodicities(system)
+    file.topology.setPeriodicBoxVectors(None if box is None else box_rows(box))
+    return system
+
+
+def _beside(path: Path) -> Path | None:
+    """The coordinate file of the same stem."""
+    kind = topology_kind(path)
+    if kind in ("pdb", "gro"):
+        return path
+    beside = {p.suffix.lower(): p for p in path.parent.iterdir() if p.stem == path.stem}
+    return next((beside[suffix] for suffix in (*_FIRST_TRIED.get(kind, ()), *SUFFIXES) if suffix in beside), None)
+
+
+def _start(path: Path, coordinates: FilePath | None, sizes: Sequence[int]) -> tuple[Floats | None, Floats | None]:
+    """Positions, for one of these numbers of atoms, and box. A CHARMM crd has no box, which the pdb beside it may."""
+    chosen = _beside(path) if coordinates is None else coordinates
+    if chosen is None:
+        return None, None
+    positions, box = read_coordinates(chosen)
+    if len(positions) not in sizes:
+        raise InputError(f"{chosen} has {len(positions)} atoms but {path} has {sizes[0]}")
+    if box is None and topology_kind(path) == "psf" and path.with_suffix(".pdb").is_file():
+        box = read_coordinates(path.with_suffix(".pdb"))[1]
+    return positions, box
 
 
 def read_topology(path: FilePath, forcefield: ForceFieldFiles = None) -> app.Topology:
-    return _read_parameters(existing_file(path)).topology
-
-
-def _read_system(path: Path) -> openmm.System:
-    with reading(path, "a serialized System"):
-        text = ElementTree.tostring(_read_xml(path), encoding="unicode")  # one spelling, to check and then to load
-        if "PythonForce" in text:
-            raise ValueError("it holds a PythonForce, whose pickled code would be run")
-        if not isinstance(system := openmm.XmlSerializer.deserialize(text), openmm.System):
-            raise ValueError(f"it holds a {type(system).__name__}")
-    return system
+    return _open(existing_file(path), forcefield).topology
 
 
 def read_files(
     source: FilePath,
     coordinates: FilePath | None = None,
-    forcefield: FilePath | Sequence[FilePath] | None = None,
+    forcefield: ForceFieldFiles = None,
     *,
     system_file: FilePath | None = None,
     box: Floats | None = None,
     isolated: bool = False,
     flexible: bool = False,
 ) -> tuple[app.Topology, openmm.System, Floats | None, Floats | None]:
-    """Topology, System, positions and box from a prmtop, a top, or a PDB with ForceField XML or a serialized System.
+    """Topology, System, positions and box of all that a file holds. The Topology has the file's own names.
 
     With a box, from the files or else from `box`, the System uses PME unless `isolated`. Bonds to hydrogen are
     constrained unless `flexible`. A serialized System is taken as it is.
     """
     path = existing_file(source)
-    file = _read_parameters(path)
+    if system_file is not None and topology_kind(path) != "itp":
+        forcefield = None
+    file = _open(path, forcefield, find_bonds=system_file is None)
     topology = file.topology
-    if coordinates is None:
-        suffixes: tuple[str, ...] = (".pdb",) if isinstance(file, app.PDBFile) else _COORDINATES
-        if isinstance(file, app.GromacsTopFile):
-            suffixes = (".gro", *suffixes)
-        beside = {p.suffix.lower(): p for p in path.parent.iterdir() if p.stem == path.stem}
-        coordinates = next((beside[suffix] for suffix in suffixes if suffix in beside), None)
-    positions, found = (None, None) if coordinates is None else read_coordinates(coordinates)
-    if positions is not None and len(positions) != topology.getNumAtoms():
-        raise InputError(f"{coordinates} has {len(positions)} atoms but {path} has {topology.getNumAtoms()}")
+    positions, found = _start(path, coordinates, [topology.getNumAtoms()])
     box = next((b for b in (found, as_box(topology.getPeriodicBoxVectors()), box) if b is not None), None)
-
-    if system_file is not None:
-        system = _read_system(existing_file(system_file))
-        check_atom_count(topology, system.getNumParticles())
-        return topology, system, positions, box
-    options = {"constraints": None if flexible else app.HBonds, "removeCMMotion": not flexible}
-    if isolated or box is None:
-        topology.setPeriodicBoxVectors(None)
-    else:
-        topology.setPeriodicBoxVectors([openmm.Vec3(*row) for row in np.asarray(box).tolist()])
-        options |= {"nonbondedMethod": app.PME, "nonbondedCutoff": min(CUTOFF, 0.99 * half_width(box)) * NM}
-    if isinstance(file, app.PDBFile) != bool(forcefield):
-        raise InputError(
-            f"{path} has its own parameters; leave out the force field"
-            if forcefield
-            else f"{path} has no parameters; name ForceField XML files for it, or a serialized System if you have one"
-        )
-    with reading(path, "a system with a force field"):
-        if forcefield:
-            return topology, _force_field(forcefield).createSystem(topology, **options), positions, box
-        return topology, file.createSystem(**options), positions, box
+    if system_file is None:
+        return topology, _system(file, path, forcefield, None if isolated else box, flexible), positions, box
+    system = read_system(existing_file(system_file))
+    check_atom_count(topology, system.getNumParticles())
+    return topology, system, positions, box
 
 
 class FileMolecule(NamedTuple):
@@ -236,19 +155,100 @@ class FileMolecule(NamedTuple):
     topology: app.Topology
     system: openmm.System
     positions: Floats | None
-    rules: Any
+    rules: PairRules | None
     force_field: str
     copies: int
+
+
+class _Kind(NamedTuple):
+    """`atoms` are those of its first copy in the file, or none."""
+
+    name: str
+    topology: app.Topology
+    system: openmm.System
+    rules: PairRules | None
+    atoms: Sequence[int]
+    copies: int
+
+
+def _answers(name: str, choice: str | None) -> bool:
+    return choice is None or choice.lower() == name.lower()
+
+
+def _no_such(path: Path, choice: str | None, names: Sequence[str]) -> InputError:
+    return InputError(f"{path} has no molecule {choice}; it has {', '.join(dict.fromkeys(names))}")
+
+
+def _molecule_types(top: Top, choice: str | None) -> list[_Kind]:
+    """Without building the whole System. A choice may be any molecule type that the files define."""
+    first: dict[MoleculeType, int] = {}
+    copies, start = dict.fromkeys(top.types.values(), 0), 0
+    for kind, count in top.contents:
+        first.setdefault(kind, start)
+        copies[kind] += count
+        start += count * len(kind.atoms)
+    named = top.named(choice) if choice else None
+    chosen = [named] if named else [kind for kind in first if _answers(kind.atoms[0].residue, choice)]
+    if not chosen:
+        raise _no_such(top.path, choice, [kind.name for kind in first])
+    kinds = []
+    for kind in chosen:
+        atoms = range(first[kind], first[kind] + len(kind.atoms)) if kind in first else range(0)
+        alone = [(kind, 1)]
+        kinds.append(
+            _Kind(kind.name, topology_of(alone), system_of(alone, None, True), rules_of(kind), atoms, copies[kind])
+        )
+    return kinds
+
+
+def _kinds(file: _Source, path: Path, forcefield: ForceFieldFiles, choice: str | None) -> list[_Kind]:
+    if isinstance(file, _GromacsSource) and (choice or sum(copies for _, copies in file.top.contents) > 1):
+        with reading(path, "a GROMACS topology"):
+            return _molecule_types(file.top, choice)
+    topology, system = file.topology, _system(file, path, forcefield, None, flexible=True)
+    molecules = find_molecules(system)
+    kinds = []
+    if len(molecules) == 1 or isinstance(file, _GromacsSource):
+        every = range(topology.getNumAtoms())
+        kinds.append(_Kind(next(topology.residues()).name, topology, system, file.rules(every), every, 1))
+    else:
+        model = read_pair_model(system)
+        for atoms, copies in split.kinds(topology, model, molecules):
+            alone, part = split.part_of(topology, system, model, atoms)
+            rules = file.rules(atoms.tolist()) or split.rules_from_tables(model, atoms, path.name)
+            kinds.append(_Kind(next(alone.residues()).name, alone, part, rules, atoms.tolist(), copies))
+    chosen = [kind for kind in kinds if _answers(kind.name, choice)]
+    if not chosen:
+        raise _no_such(path, choice, [kind.name for kind in kinds])
+    return chosen
 
 
 def read_molecules(
     source: FilePath, coordinates: FilePath | None = None, forcefield: ForceFieldFiles = None
 ) -> list[FileMolecule]:
-    """Each kind of molecule in the file."""
-    topology, system, positions, box = read_files(source, coordinates, forcefield, isolated=True, flexible=True)
-    molecules = find_molecules(system)
-    if len(molecules) != 1:
-        raise InputError(f"{source} holds {len(molecules)} molecules; give a file with exactly one, and all its bonds")
-    if positions is not None:
-        positions = np.array(molecules.whole(positions, box))
-    return [FileMolecule(topology, system, positions, None, f"parameters of {Path(source).name}", 1)]
+    """Each kind of molecule in the file, or for FILE:NAME the one so named, with the positions of its first copy."""
+    path, choice = split_choice(source)
+    file = _open(existing_file(path), forcefield)
+    total, own_box = file.topology.getNumAtoms(), as_box(file.topology.getPeriodicBoxVectors())
+    kinds = _kinds(file, path, forcefield, choice)
+    if choice and len(kinds) > 1:
+        raise InputError(f"{len(kinds)} kinds of molecule in {path} are named {choice}; give each a name of its own")
+    sizes = [total, kinds[0].topology.getNumAtoms()] if len(kinds) == 1 else [total]
+    positions, box = _start(path, coordinates, sizes)
+    label = f"parameters of {path.name}"
+    if topology_kind(path) == "psf":
+        label = f"CHARMM {label}"
+    found = []
+    for kind in kinds:
+        pieces = find_molecules(kind.system)
+        if len(pieces) != 1:
+            raise InputError(f"{kind.name} in {path} holds {len(pieces)} molecules; give one, with all its bonds")
+        own = None
+        if positions is not None and len(positions) == total and kind.atoms:
+            own = positions[list(kind.atoms)]
+        elif positions is not None and coordinates is not None and len(positions) == len(pieces.of_atom):
+            own = positions
+        if own is not None:
+            own = np.array(pieces.whole(own, own_box if box is None else box))
+        found.append(FileMolecule(kind.topology, kind.system, own, kind.rules, label, 1 if choice else kind.copies))
+    return found

@@ -4,13 +4,17 @@ ParmEd can multiply a Structure, but a System must first become one, and that ke
 ParmEd knows: GROMOS bonds, other custom terms and most virtual sites would be lost. It is also an optional dependency.
 """
 
-import copy
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import openmm
 
 from openmm_kb.core.errors import UnsupportedForceError
 from openmm_kb.core.internals import bare
 from openmm_kb.core.read_pair_model import force_label, is_nonbonded
+
+Term = tuple[list[int], list[Any]]  # its atoms and its parameters
 
 # The word in each force's methods, and the number of atom indices that its terms start with.
 _TERMS = {
@@ -21,37 +25,40 @@ _TERMS = {
     "PeriodicTorsionForce": ("Torsion", 4),
     "RBTorsionForce": ("Torsion", 4),
     "CustomTorsionForce": ("Torsion", 4),
+    "CMAPTorsionForce": ("Torsion", 8),  # after the number of its map
 }
 
 
-def _repeated(force: openmm.Force, offsets: range) -> openmm.Force | None:
-    """The force with its terms at every offset; None if it has no terms."""
+def force_terms(force: openmm.Force) -> list[Term]:
+    """Each term of a bonded force."""
     kind = type(force).__name__
-    if kind == "CMMotionRemover" or (kind == "CMAPTorsionForce" and force.getNumTorsions() == 0):
-        return None
-    if kind == "CMAPTorsionForce":
-        word, atoms = "Torsion", slice(1, 9)
-    elif kind in _TERMS:
-        word, atoms = _TERMS[kind][0], slice(0, _TERMS[kind][1])
-    else:
+    if kind == "CMMotionRemover":
+        return []
+    if kind not in _TERMS:
         raise UnsupportedForceError(f"cannot replicate {force_label(force)}; build the whole System yourself")
-    terms = [getattr(force, f"get{word}Parameters")(k) for k in range(getattr(force, f"getNum{word}s")())]
-    terms = [[bare(value) for value in term] for term in terms]
-    result = copy.deepcopy(force)
-    replace, add = getattr(result, f"set{word}Parameters"), getattr(result, f"add{word}")
-    for offset in offsets:
-        for k, term in enumerate(terms):
-            moved = list(term)
-            moved[atoms] = [atom + offset for atom in term[atoms]]
-            if offset == offsets[0]:
-                replace(k, *moved)
-            else:
-                add(*moved)
-    return result if terms else None
+    word, size = _TERMS[kind]
+    rows = map(getattr(force, f"get{word}Parameters"), range(getattr(force, f"getNum{word}s")()))
+    if kind == "CMAPTorsionForce":
+        return [(row[1:], row[:1]) for row in rows]
+    return [(row[:size], list(map(bare, row[size:]))) for row in rows]
 
 
-def _moved_site(site: openmm.VirtualSite, offset: int) -> openmm.VirtualSite:
-    atoms = [site.getParticle(k) + offset for k in range(site.getNumParticles())]
+def _with_terms(force: openmm.Force, terms: Sequence[Term]) -> openmm.Force:
+    """A force like this one, with these terms in place of its own. OpenMM removes terms only through its XML."""
+    word = _TERMS[type(force).__name__][0]
+    text = re.sub(rf"(?s)<{word}s>.*</{word}s>", f"<{word}s/>", openmm.XmlSerializer.serialize(force))
+    result = openmm.XmlSerializer.deserialize(text)
+    add = getattr(result, f"add{word}")
+    for atoms, values in terms:
+        if isinstance(force, openmm.CMAPTorsionForce):
+            add(*values, *atoms)
+        else:
+            add(*atoms, *values)
+    return result
+
+
+def _moved_site(site: openmm.VirtualSite, place: Callable[[int], int]) -> openmm.VirtualSite:
+    atoms = [place(site.getParticle(k)) for k in range(site.getNumParticles())]
     if isinstance(site, openmm.TwoParticleAverageSite | openmm.ThreeParticleAverageSite):
         return type(site)(*atoms, *map(site.getWeight, range(len(atoms))))
     if isinstance(site, openmm.OutOfPlaneSite):
@@ -75,7 +82,24 @@ def add_copies(target: openmm.System, molecule: openmm.System, copies: int) -> N
         for first, second, length in constraints:
             target.addConstraint(first + offset, second + offset, length)
         for atom, site in sites.items():
-            target.setVirtualSite(atom + offset, _moved_site(site, offset))
+            target.setVirtualSite(atom + offset, _moved_site(site, offset.__add__))
     for force in molecule.getForces():
-        if not is_nonbonded(force) and (repeated := _repeated(force, offsets)):
-            target.addForce(repeated)
+        terms = [] if is_nonbonded(force) else force_terms(force)
+        if terms:
+            moved = [([atom + offset for atom in atoms], values) for offset in offsets for atoms, values in terms]
+            target.addForce(_with_terms(force, moved))
+
+
+def add_part(target: openmm.System, whole: openmm.System, atoms: Sequence[int]) -> None:
+    """Add everything but the nonbonded forces of one of the molecules in `whole` to the empty `target`."""
+    place = {atom: target.addParticle(whole.getParticleMass(atom)) for atom in atoms}
+    for first, second, length in map(whole.getConstraintParameters, range(whole.getNumConstraints())):
+        if first in place:
+            target.addConstraint(place[first], place[second], length)
+    for atom in filter(whole.isVirtualSite, atoms):
+        target.setVirtualSite(place[atom], _moved_site(whole.getVirtualSite(atom), place.__getitem__))
+    for force in whole.getForces():
+        terms = [] if is_nonbonded(force) else force_terms(force)
+        inside = [([place[atom] for atom in own], values) for own, values in terms if set(own) <= place.keys()]
+        if inside:
+            target.addForce(_with_terms(force, inside))

@@ -1,0 +1,1 @@
+"""Readers of other programs' files. `builders.files` chooses among them."""
