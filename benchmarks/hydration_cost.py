@@ -63,9 +63,7 @@ def report(options: argparse.Namespace) -> None:
         new = summary(options.other)
         change = kb.Estimate(new[0].value - old[0].value, math.hypot(new[0].error, old[0].error), "kJ/mol")
         print(f"The answer changes by {change}.")
-        print(
-            f"The cost falls {old[1] / new[1]:.1f}-fold by the estimates, and {old[2] / new[2]:.1f}-fold by the scatter."
-        )
+        print(f"Cost falls {old[1] / new[1]:.1f}-fold by the estimates, {old[2] / new[2]:.1f}-fold by the scatter.")
 
 
 def main() -> None:

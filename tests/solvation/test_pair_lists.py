@@ -82,7 +82,7 @@ def test_a_mixed_system_after_a_jump():
 
 @pytest.mark.slow
 def test_rows_with_two_cutoffs_and_an_own_list_after_a_jump():
-    system, positions, box = ions(10)
+    _, positions, box = ions(10)
     species = {"few": [0, 1, 2]}
     exact, here = (kb.EnergyDecomposition(two_cutoffs(ions(10)[0]), species, platform=p) for p in ("CPU", "OpenCL"))
     tilted = box + [[0, 0, 0], [0.37, 0, 0], [0, 0, 0]]  # noqa: RUF005
