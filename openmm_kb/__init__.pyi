@@ -30,6 +30,7 @@ from .builders.export.save import save_parameters as save_parameters
 from .builders.liquid import Liquid as Liquid
 from .builders.templates import Molecule as Molecule
 from .builders.templates import load_molecule as load_molecule
+from .core.computations import original_system as original_system
 from .core.curves import Curve as Curve
 from .core.errors import InputError as InputError
 from .core.errors import KBError as KBError
@@ -51,6 +52,7 @@ from .crystals.shape import Shape as Shape
 from .crystals.shape import bfdh_shape as bfdh_shape
 from .crystals.shape import wulff_shape as wulff_shape
 from .crystals.supercell import build_crystal as build_crystal
+from .forces.accelerated.system import accelerate as accelerate
 from .forces.clp import with_clp as with_clp
 from .forces.clp_energies import CLPEnergies as CLPEnergies
 from .forces.clp_energies import CLPTerms as CLPTerms

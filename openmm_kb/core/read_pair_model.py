@@ -57,14 +57,14 @@ def _globals(force: openmm.Force, overrides: Mapping[str, float]) -> dict[str, f
     return {name: overrides.get(name, value) for name, value in defaults.items()}
 
 
-def _table(get: Callable[[int], list[Any]], rows: int, columns: int) -> Floats:
+def parameter_table(get: Callable[[int], list[Any]], rows: int, columns: int) -> Floats:
     """Rows of parameters as numbers. OpenMM returns its own units, so no Quantity needs converting."""
     return np.array([[bare(x) for x in get(k)] for k in range(rows)], float).reshape(rows, columns)
 
 
 def standard_parameters(force: openmm.NonbondedForce, values: Mapping[str, float]) -> tuple[Floats, Floats]:
-    particles = _table(force.getParticleParameters, force.getNumParticles(), 3)
-    exceptions = _table(force.getExceptionParameters, force.getNumExceptions(), 5)
+    particles = parameter_table(force.getParticleParameters, force.getNumParticles(), 3)
+    exceptions = parameter_table(force.getExceptionParameters, force.getNumExceptions(), 5)
     for k in range(force.getNumParticleParameterOffsets()):
         name, index, *scales = force.getParticleParameterOffset(k)
         particles[index] += values[name] * np.array(scales)
@@ -181,7 +181,7 @@ def read_pair_model(
                 raise _refuse(f"{force_label(force)}: its direct space is switched off")
             particles, special = standard_parameters(force, values)
         else:
-            custom.append((force, _table(force.getParticleParameters, size, force.getNumPerParticleParameters())))
+            custom.append((force, parameter_table(force.getParticleParameters, size, force.getNumPerParticleParameters())))
     charges, sigma, epsilon = particles.T
     sigma = np.where(epsilon == 0, 0.0, sigma)
 

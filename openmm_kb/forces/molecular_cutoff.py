@@ -17,7 +17,8 @@ from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.units import NM, Floats, Scalar, count, positive
 from openmm_kb.forces.hamiltonian import check_original, dispersion_forces, warn_of_fixed_parameters
-from openmm_kb.forces.tuned import MAX_TABLE, default_threads
+from openmm_kb.kernels.driving import default_threads
+from openmm_kb.kernels.pair_force import MAX_TABLE
 from openmm_kb.kernels.molecular_force import MolecularForce
 from openmm_kb.kernels.molecule_pairs import molecule_kinds
 

@@ -3,13 +3,11 @@
 import threading
 from typing import Any
 
-import numba
 import numpy as np
 import openmm
 
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.internals import bare, state_vectors
-from openmm_kb.core.platforms import thread_limit
 from openmm_kb.core.units import Floats
 from openmm_kb.forces.cut import DEFAULTS, CutPlane
 from openmm_kb.forces.hamiltonian import PAIR_FORCE_NAME, Hamiltonian
@@ -17,15 +15,8 @@ from openmm_kb.forces.soft_core import lj_core_radii
 from openmm_kb.forces.wolf import self_energy, slope, smooth_series
 from openmm_kb.kernels.cluster_forces import Potential
 from openmm_kb.kernels.cluster_list import Plane
-from openmm_kb.kernels.pair_force import PairForce, PairResult
-
-MAX_TABLE = 50_000_000  # atoms × Lennard-Jones types; each costs 12 bytes
-
-
-def default_threads() -> int:
-    """Every usable core, unless OPENMM_CPU_THREADS or `numba.set_num_threads` allows fewer."""
-    limit = numba.get_num_threads()
-    return min(thread_limit() or limit, limit)
+from openmm_kb.kernels.driving import default_threads
+from openmm_kb.kernels.pair_force import MAX_TABLE, PairForce, PairResult
 
 
 class TunedComputation:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from openmm_kb.core.units import Floats
-from openmm_kb.kernels.cluster_list import CHUNK, FAR, RECORD, SHELLS, Rows, row_start
+from openmm_kb.kernels.cluster_list import CHUNK, FAR, RECORD, Rows, reached, row_start
 from openmm_kb.kernels.cluster_tree import SIZE
 from openmm_kb.kernels.compile import inlined, kernel
 from openmm_kb.kernels.simd import (
@@ -27,6 +27,7 @@ from openmm_kb.kernels.simd import (
 )
 
 _HIDDEN = (FAR**2 * (np.arange(256)[:, None] >> np.arange(SIZE) & 1)).astype(np.float32).ravel()  # added to r², by mask
+_LARGEST_INVERSE2 = 1e5  # nm⁻²; r⁻¹⁴ must stay finite when an atom without a term passes through another
 
 
 class Potential(NamedTuple):
@@ -99,7 +100,7 @@ def _with_r4(polarized: Any, energy: Any, force: Any, inverse2: Any, depth: Any,
 @inlined
 def _lj(potential: Potential, r2: Any, inverse: Any, table: Any) -> Any:
     """Lennard-Jones and −(du/dr)/r, both zero beyond the cutoff."""
-    inverse2 = if_below(r2, potential.lj_cutoff2, inverse * inverse)
+    inverse2 = if_below(r2, potential.lj_cutoff2, smaller(inverse * inverse, _LARGEST_INVERSE2))
     sixth = inverse2 * inverse2 * inverse2
     repulsion = _two(*table, 0) * sixth * sixth
     energy = repulsion - _two(*table, 1) * sixth
@@ -169,10 +170,10 @@ def _meet(start: int, stop: int, close: bool, use_coulomb: bool, use_lj: bool, s
         dx = x - _two(points, RECORD * a, RECORD * b, 0)
         dy = y - _two(points, RECORD * a, RECORD * b, 1)
         dz = z - _two(points, RECORD * a, RECORD * b, 2)
-        r2 = dx * dx + dy * dy + dz * dz
+        r2 = dx * dx + 1e-18 + dy * dy + dz * dz
         if close:
             r2 += _two(_HIDDEN, SIZE * np.int64(entry_a & 255), SIZE * np.int64(entry_b & 255), 0)
-        inverse, force = 1 / sqrt(larger(r2, 1e-30) if close else r2), spread(0)
+        inverse, force = 1 / sqrt(r2), spread(0)
         a, b = np.int64(homes[np.uint64(a)]), np.int64(homes[np.uint64(b)])
         if use_coulomb:
             if close:
@@ -196,13 +197,6 @@ def _meet(start: int, stop: int, close: bool, use_coulomb: bool, use_lj: bool, s
         fy = _exchange(forces, RECORD * a, RECORD * b, 1, fy, force * dy)
         fz = _exchange(forces, RECORD * a, RECORD * b, 2, fz, force * dz)
     return fx, fy, fz, lj_energy, coulomb_energy
-
-
-@inlined
-def _reached(rows: Rows, block: int, lane: int, depth: float) -> int:
-    """How many entries of a row lay within `depth` shells, made even."""
-    count = rows.ends[np.uint64(block), np.uint64(min(depth + 1, SHELLS - 2)), np.uint64(lane)]
-    return count + (count & 1)
 
 
 @kernel(_nrt=False)
@@ -239,12 +233,12 @@ def cluster_forces(
             slot, at = np.uint64(SIZE * cluster + lane), RECORD * cluster + lane
             charge, offset = atoms.charges[slot], atoms.offsets[slot]
             slack = moves[np.uint64(rows.order[slot])] + largest_move
-            near = _reached(rows, block, lane, (cutoff + slack) * per_nm) if charge != 0 else 0
-            near_lj = _reached(rows, block, lane, (lj_cutoff + slack) * per_nm) if offset >= 0 else 0
+            near = reached(rows, block, lane, (cutoff + slack) * per_nm) if charge != 0 else 0
+            near_lj = reached(rows, block, lane, (lj_cutoff + slack) * per_nm) if offset >= 0 else 0
             if near + near_lj == 0:
                 continue
             core = atoms.cores[slot]
-            close = _reached(rows, block, lane, (core + slack) * per_nm if core else -1.0)
+            close = reached(rows, block, lane, (core + slack) * per_nm if core else -1.0)
             both, first = max(close, min(near, near_lj)), row_start(blocks, block, lane)
             x, y, z = points[np.uint64(at)], points[np.uint64(at + SIZE)], points[np.uint64(at + 2 * SIZE)]
             atom = x, y, z, charge, offset, np.float32(scale if crossing else 1.0)

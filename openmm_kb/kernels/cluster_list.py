@@ -56,6 +56,13 @@ def row_start(blocks: Ints, block: int, lane: int) -> int:
     return SIZE * (blocks[block, 2] + block) + lane * (blocks[block, 3] - blocks[block, 2] + 1)
 
 
+@inlined
+def reached(rows: Rows, block: int, lane: int, depth: float) -> int:
+    """How many entries of a row lay within `depth` shells, made even."""
+    count = rows.ends[np.uint64(block), np.uint64(min(depth + 1, SHELLS - 2)), np.uint64(lane)]
+    return count + (count & 1)
+
+
 @kernel(_nrt=False)
 def _place(
     positions: Floats, cells: Floats, box: Floats, origin: Floats, copies: Any, images: Floats, rows: Rows
@@ -144,7 +151,7 @@ def _half_of_images(points: Floats, box: Floats, reach: float) -> Floats:
 
 
 class ClusterList:
-    """Every pair of atoms within `cutoff`, among others up to `skin` further apart. Several forces may share one."""
+    """Every pair of atoms within `cutoff`, among others up to `skin` further apart."""
 
     def __init__(
         self, atoms: int, exclusions: Ints, cutoff: float, plane: Plane | None = None, skin: float = SKIN
@@ -161,7 +168,7 @@ class ClusterList:
         self._uses, self._spent, self._usable = 0, 0.0, False
 
     def update(self, positions: Floats, box: Floats | None, threads: int = 1) -> None:
-        """Make `rows` and `moves` those of this frame, with a new list if the old one lacks a pair or has grown dear."""
+        """Make `rows` and `moves` those of this frame, with a new list if the old lacks a pair or has grown dear."""
         if self._usable and self.moves.covered(positions, box, self.cutoff, self.skin):
             self._place(positions, box)
         else:

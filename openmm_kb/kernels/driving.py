@@ -6,7 +6,10 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numba
+
 from openmm_kb.core.errors import InputError, SimulationError
+from openmm_kb.core.platforms import thread_limit
 from openmm_kb.core.units import Floats
 
 _ATOMS_PER_THREAD = 256  # with fewer, waking a thread costs more than it saves
@@ -30,6 +33,12 @@ def check_configuration(positions: Floats, box: Floats | None, atoms: int, cutof
             f"the periodic box is {narrowest:.3f} nm wide, less than twice the cutoff of "
             f"{cutoff:g} nm; use a larger box or shorter cutoffs"
         )
+
+
+def default_threads() -> int:
+    """Every usable core, unless OPENMM_CPU_THREADS or `numba.set_num_threads` allows fewer."""
+    limit = numba.get_num_threads()
+    return min(thread_limit() or limit, limit)
 
 
 def useful_threads(threads: int, atoms: int) -> int:

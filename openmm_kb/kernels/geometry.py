@@ -41,3 +41,19 @@ def push_apart(forces: Floats, i: Any, j: Any, x: float, y: float, z: float) -> 
     """Add a force on i, and its opposite on j."""
     push(forces, i, x, y, z)
     push(forces, j, -x, -y, -z)
+
+
+@inlined
+def dot(a: Vector, b: Vector) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inlined
+def cross(a: Vector, b: Vector) -> Vector:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inlined
+def combined(x: float, a: Vector, y: float, b: Vector) -> Vector:
+    """x·a + y·b."""
+    return x * a[0] + y * b[0], x * a[1] + y * b[1], x * a[2] + y * b[2]

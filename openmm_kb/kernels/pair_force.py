@@ -16,6 +16,8 @@ from openmm_kb.kernels.excluded_forces import plain_forces, screened_forces
 from openmm_kb.kernels.geometry import NO_BOX
 from openmm_kb.kernels.simd import aligned_zeros
 
+MAX_TABLE = 50_000_000  # atoms × Lennard-Jones types; each costs up to 16 bytes
+
 
 class PairResult(NamedTuple):
     """Energies in kJ/mol, those across the plane unscaled, and the forces with the scale applied."""
@@ -30,17 +32,19 @@ class Excluded(NamedTuple):
     """How excluded pairs are treated.
 
     They keep the screened Coulomb term less 1/r, which is −erf(`alpha`·r)/r beyond the cutoff; with None, nothing.
+    `series` stands in for the potential's own, which may be too coarse for pairs that all err the same way.
     """
 
     alpha: float | None = math.inf
     periodic: bool = True
+    series: tuple[float, ...] | None = None
 
 
 @kernel(_nrt=False)
 def _unsort(clustered: Any, order: Ints, out: Floats) -> None:
     for slot in range(len(order)):
         for k in range(3):
-            out[np.uint64(order[slot]), k] = clustered[np.uint64(slot // SIZE * RECORD + k * SIZE + slot % SIZE)]
+            out[np.uint64(order[slot]), k] += clustered[np.uint64(slot // SIZE * RECORD + k * SIZE + slot % SIZE)]
 
 
 def _single(value: Any) -> Any:
@@ -63,15 +67,15 @@ class PairForce:
         plane: Plane | None = None,
         *,
         excluded: Excluded = Excluded(),  # noqa: B008
-        pairs: ClusterList | None = None,
     ) -> None:
         self._model, self._excluded = model, excluded
-        self._exact = Potential(potential.cutoff2, potential.lj_cutoff2, None, potential.slope or 0.0, potential.series)
+        series = excluded.series or potential.series
+        self._exact = Potential(potential.cutoff2, potential.lj_cutoff2, None, potential.slope or 0.0, series)
         self._single = Potential._make(map(_single, potential))._replace(
             polarized=model.c4 is not None or None, weighted=plane is not None or None
         )
         self.cutoff = max(potential.cutoff2, potential.lj_cutoff2) ** 0.5
-        self.list = pairs or ClusterList(len(model.charges), model.exclusions, self.cutoff, plane)
+        self.list = ClusterList(len(model.charges), model.exclusions, self.cutoff, plane)
         cores = np.zeros_like(model.c12) if lj_cores is None else lj_cores
         tables = [model.c12, model.c6, cores**2, model.c4][: 4 if model.c4 is not None else 2 + (lj_cores is not None)]
         self._by_type = np.stack(tables, axis=1).astype(np.float32)
@@ -86,6 +90,7 @@ class PairForce:
         special = model.exceptions
         self._special = np.column_stack([COULOMB * special.charge_products, special.c12, special.c6])
         self._arranged = 0  # the list, by its number, in whose order the parameters stand
+        self.work: list[int] = []  # the entries of the list that each thread read last
 
     def set_charges(self, charges: Floats) -> None:
         """Other charges for the atoms. The exceptions keep theirs."""
@@ -101,33 +106,42 @@ class PairForce:
         tables[:] = self._by_type[self._with_lj].take(types, axis=2).transpose(0, 2, 1, 3)
         self._atoms = Atoms(self._slot_charges, self._tables, self._offsets[types.ravel()], self._cores[types.ravel()])
 
-    def compute(self, positions: Floats, box: Floats | None, scale: float = 1.0, threads: int = 1) -> PairResult:
-        """The result for these positions, with the forces across the plane multiplied by `scale`."""
-        check_configuration(
-            positions, box, len(self._model.types), self.cutoff, "cleave(), with_wolf() or accelerate()"
-        )
-        pairs, threads = self.list, useful_threads(threads, len(positions))
+    def prepare(self, positions: Floats, box: Floats | None, scale: float, threads: int) -> None:
+        """Take a configuration, on which each of the threads is then to call `share`."""
+        pairs = self.list
+        if self.work:
+            pairs.note_work(sum(self.work))
+        self.work = []
         pairs.update(positions, box, threads)
         if self._arranged != pairs.builds:
             self._arrange()
         while len(self._buffers) < threads:
             self._buffers.append(aligned_zeros(RECORD * pairs.clusters))
-        cell, alpha = NO_BOX if box is None or not self._excluded.periodic else box, self._excluded.alpha
+        self._frame = positions, NO_BOX if box is None or not self._excluded.periodic else box
         moves = pairs.moves.each, pairs.moves.largest, pairs.per_nm / pairs.moves.shrink
-        arguments = pairs.rows, self._atoms, self._stride, *moves, float(scale), self._single
+        self._arguments = pairs.rows, self._atoms, self._stride, *moves, float(scale), self._single
+
+    def share(self, thread: int, threads: int, forces: Floats) -> tuple[float, float, float]:
+        """Add one thread's share to `forces`, and return its three energies as in a PairResult."""
+        direct, lj, coulomb, work = cluster_forces(thread, threads, *self._arguments, self._buffers[thread])
+        self.work.append(work)
+        _unsort(self._buffers[thread], self.list.rows.order, forces)
+        if self._excluded.alpha is not None:
+            excluded = part_of(self._model.exclusions, thread, threads)
+            direct += screened_forces(*self._frame, excluded, self._charges, self._exact, self._excluded.alpha, forces)
+        if len(self._special):
+            special = (part_of(rows, thread, threads) for rows in (self._model.exceptions.pairs, self._special))
+            direct += plain_forces(*self._frame, *special, forces)
+        return direct, lj, coulomb
+
+    def compute(self, positions: Floats, box: Floats | None, scale: float = 1.0, threads: int = 1) -> PairResult:
+        """The result for these positions, with the forces across the plane multiplied by `scale`."""
+        check_configuration(positions, box, len(self._model.types), self.cutoff, "cleave() or with_wolf()")
+        threads = useful_threads(threads, len(positions))
+        self.prepare(positions, box, scale, threads)
 
         def share(thread: int) -> tuple[Any, ...]:
-            direct, lj, coulomb, work = cluster_forces(thread, threads, *arguments, self._buffers[thread])
-            forces = np.empty_like(positions)
-            _unsort(self._buffers[thread], pairs.rows.order, forces)
-            if alpha is not None:
-                excluded = part_of(self._model.exclusions, thread, threads)
-                direct += screened_forces(positions, cell, excluded, self._charges, self._exact, alpha, forces)
-            if len(self._special):
-                special = (part_of(rows, thread, threads) for rows in (self._model.exceptions.pairs, self._special))
-                direct += plain_forces(positions, cell, *special, forces)
-            return direct, lj, coulomb, forces, work
+            forces = np.zeros_like(positions)
+            return *self.share(thread, threads, forces), forces
 
-        *result, self.work = summed(share, threads)
-        pairs.note_work(self.work)
-        return PairResult._make(result)
+        return PairResult._make(summed(share, threads))

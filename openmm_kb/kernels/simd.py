@@ -214,6 +214,23 @@ def if_below(typing: Any, a: Any, b: Any, value: Any) -> Any:
 
 
 @intrinsic
+def lanes_below(typing: Any, a: Any, b: Any) -> Any:
+    """The mask of the lanes in which a < b."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        flags = builder.fcmp_ordered("<", *_operands(context, builder, signature, values))
+        return builder.zext(builder.bitcast(flags, ir.IntType(flags.type.count)), ir.IntType(64))
+
+    return types.int64(a, b), lower
+
+
+@intrinsic
+def lowest_bit(typing: Any, mask: Any) -> Any:
+    """The first lane of a mask that is not empty."""
+    return types.int64(types.int64), lambda context, builder, _, values: builder.cttz(*values, ir.IntType(1)(1))
+
+
+@intrinsic
 def where(typing: Any, mask: Any, a: Any, b: Any) -> Any:
     """`a` in those of sixteen lanes that the mask has, and `b` in the others."""
 

@@ -1,0 +1,1 @@
+"""Any System with its pair interactions, angles and torsions in the compiled kernels."""

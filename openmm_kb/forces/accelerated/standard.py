@@ -1,0 +1,212 @@
+"""Coulomb and Lennard-Jones terms in the tuned kernel: a NonbondedForce less its mesh, and custom 12-6 forces."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import openmm
+from numpy.polynomial import Chebyshev
+from numpy.polynomial.chebyshev import cheb2poly
+from scipy.special import erf
+
+from openmm_kb.core.box import volume
+from openmm_kb.core.computations import MESH_SUFFIX
+from openmm_kb.core.errors import UnsupportedForceError
+from openmm_kb.core.formulas import powers_of_r
+from openmm_kb.core.internals import bare
+from openmm_kb.core.pair_model import Exceptions, PairModel, lennard_jones
+from openmm_kb.core.read_pair_model import parameter_table, read_pair_model
+from openmm_kb.core.units import COULOMB, Floats
+from openmm_kb.forces.accelerated.bonded import Listed
+from openmm_kb.forces.accelerated.correction import CustomCorrection, standard_correction
+from openmm_kb.forces.accelerated.term import Configuration, Term, Unsuitable
+from openmm_kb.forces.hamiltonian import force_range
+from openmm_kb.forces.pair_terms import global_defaults, switch_start
+from openmm_kb.kernels.cluster_forces import Potential
+from openmm_kb.kernels.excluded_forces import plain_forces
+from openmm_kb.kernels.pair_force import MAX_TABLE, Excluded, PairForce
+
+NO_CUTOFF = 1e7  # nm
+MAX_ATOMS_WITHOUT_CUTOFF = 20_000  # the list then holds every pair, in half a byte each
+_MESH_METHODS = (openmm.NonbondedForce.PME, openmm.NonbondedForce.Ewald)
+_DEGREES = (8, 10, 12, 16, 24)  # few, because the kernel is compiled once for each
+_SERIES_ERROR = 3e-6  # over the cutoff
+
+
+def has_mesh(force: openmm.Force) -> bool:
+    return isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() in _MESH_METHODS
+
+
+def _damping(force: openmm.NonbondedForce) -> float:
+    """Ewald's α, as OpenMM chooses it."""
+    given = bare(force.getPMEParameters()[0]) if force.getNonbondedMethod() == force.PME else 0.0
+    return given or math.sqrt(-math.log(2 * force.getEwaldErrorTolerance())) / force_range(force)
+
+
+def keep_only_mesh(force: openmm.NonbondedForce, box: Floats) -> None:
+    """Leave the force its reciprocal space, on the grid that OpenMM would choose for this box.
+
+    With a cutoff of zero the CPU platform keeps no neighbour list, which would cost a quarter of what is left.
+    """
+    if force.getNonbondedMethod() == force.PME:
+        if not bare(force.getPMEParameters()[0]):
+            density = 2 * _damping(force) / (3 * force.getEwaldErrorTolerance() ** 0.2)
+            force.setPMEParameters(_damping(force), *(max(math.ceil(density * side), 6) for side in np.diag(box)))
+        force.setCutoffDistance(0.0)
+    force.setIncludeDirectSpace(False)
+    force.setUseSwitchingFunction(False)
+    force.setUseDispersionCorrection(False)
+    force.setName(force.getName() + MESH_SUFFIX)
+
+
+def _ewald_series(alpha: float, cutoff: float, error: float) -> tuple[float, ...]:
+    """−erf(αr)/r as a polynomial in t = 2r²/cutoff² − 1."""
+
+    def exact(t: Floats) -> Floats:
+        r = np.maximum(cutoff * np.sqrt((t + 1) / 2), 1e-12)
+        return -erf(alpha * r) / r
+
+    t = np.linspace(-1, 1, 201)
+    for degree in _DEGREES:
+        fit = Chebyshev.interpolate(exact, degree)
+        if np.abs(fit(t) - exact(t)).max() * cutoff < error:
+            return tuple(cheb2poly(fit.coef).tolist())
+    raise Unsuitable("its Ewald damping is too strong for its cutoff")
+
+
+def _coulomb(force: openmm.NonbondedForce) -> tuple[tuple[float, ...], Excluded]:
+    """What the force adds to 1/r, as a series, and what it does with excluded pairs."""
+    cutoff = force_range(force)
+    if has_mesh(force):
+        alpha, periodic = _damping(force), force.getExceptionsUsePeriodicBoundaryConditions()
+        finer = _ewald_series(alpha, cutoff, 1e-8)
+        return _ewald_series(alpha, cutoff, _SERIES_ERROR), Excluded(alpha, periodic, finer)
+    if math.isinf(cutoff):
+        return (0.0, 0.0), Excluded(None)
+    dielectric = force.getReactionFieldDielectric()
+    rise, shift = (dielectric - 1) / (2 * dielectric + 1) / cutoff, 3 * dielectric / (2 * dielectric + 1) / cutoff
+    return (rise / 2 - shift, rise / 2), Excluded(None)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Part:
+    """One force that the tuned kernel can take, with its model."""
+
+    force: openmm.Force
+    model: PairModel
+
+    @classmethod
+    def read(cls, system: openmm.System, index: int) -> "Part":
+        force = system.getForce(index)
+        if isinstance(force, openmm.NonbondedForce):
+            if force.getNonbondedMethod() == force.LJPME:
+                raise Unsuitable("it uses LJPME")
+            offsets = map(force.getParticleParameterOffset, range(force.getNumParticleParameterOffsets()))
+            if any(offset[3] or offset[4] for offset in offsets):
+                raise Unsuitable("global parameters change its atoms' σ or ε")
+        elif force.getNumGlobalParameters() or not powers_of_r(force.getEnergyFunction()):
+            raise Unsuitable("it is no fixed sum of powers of r")
+        try:
+            model = read_pair_model(system, skip=set(range(system.getNumForces())) - {index}, polarization=True)
+        except UnsupportedForceError as error:
+            raise Unsuitable(str(error)) from None
+        if len(model.types) * len(model.c12) > MAX_TABLE:
+            raise Unsuitable(f"its numbers of atoms and of Lennard-Jones types multiply to over {MAX_TABLE:,}")
+        if isinstance(force, openmm.NonbondedForce):
+            _coulomb(force)
+        return cls(force, model)
+
+    @property
+    def has_lj(self) -> bool:
+        return bool(self.model.powers().any())
+
+    @property
+    def lj_range(self) -> tuple[float, float | None]:
+        return force_range(self.force), switch_start(self.force)
+
+    def fits(self, other: "Part") -> bool:
+        """Whether one pass over one list can serve both."""
+        return (
+            not all(isinstance(part.force, openmm.NonbondedForce) for part in (self, other))
+            and self.force.usesPeriodicBoundaryConditions() == other.force.usesPeriodicBoundaryConditions()
+            and math.isinf(force_range(self.force)) == math.isinf(force_range(other.force))
+            and (self.lj_range == other.lj_range or not (self.has_lj and other.has_lj))
+            and len(self.model.types) * len(self.model.c12) * len(other.model.c12) <= 100 * MAX_TABLE
+            and np.array_equal(self.model.exclusions, other.model.exclusions)
+        )
+
+
+def _joint_model(models: Sequence[PairModel]) -> PairModel:
+    """The sum of the models, without their exceptions."""
+    columns, types = np.unique([model.types for model in models], axis=1, return_inverse=True)
+    c12, c6, c4 = np.sum([m.powers()[:, own][:, :, own] for m, own in zip(models, columns, strict=True)], axis=0)
+    none = Exceptions(np.zeros((0, 2), dtype=np.int64), *np.zeros((3, 0)))
+    charges = np.sum([model.charges for model in models], axis=0)
+    return PairModel(charges, types.ravel(), c12, c6, models[0].exclusions, none, (), {}, c4 if c4.any() else None)
+
+
+class _Offsets:
+    """A NonbondedForce's charges and exceptions, as functions of its global parameters."""
+
+    def __init__(self, force: openmm.NonbondedForce, charges_at_defaults: Floats) -> None:
+        self.defaults, self._charges = global_defaults(force), charges_at_defaults
+        self._slopes = {name: np.zeros_like(charges_at_defaults) for name in self.defaults}
+        for k in range(force.getNumParticleParameterOffsets()):
+            name, atom, charge, _, _ = force.getParticleParameterOffset(k)
+            self._slopes[name][atom] += charge
+        rows = parameter_table(force.getExceptionParameters, force.getNumExceptions(), 5)
+        slopes: dict[str, Floats] = {}
+        for k in range(force.getNumExceptionParameterOffsets()):
+            name, index, *scales = force.getExceptionParameterOffset(k)
+            slopes.setdefault(name, np.zeros((len(rows), 3)))[index] += scales
+        acting = np.any([each[:, [0, 2]] for each in (rows[:, 2:], *slopes.values())], axis=(0, 2))
+        self.pairs, self._exceptions = rows[acting, :2], rows[acting, 2:]
+        self._exception_slopes = {name: slope[acting] for name, slope in slopes.items()}
+
+    def charges(self, values: dict[str, float]) -> Floats:
+        return sum(((values[name] - x) * self._slopes[name] for name, x in self.defaults.items()), self._charges)
+
+    def exceptions(self, values: dict[str, float]) -> Floats:
+        rows = sum((values[name] * slope for name, slope in self._exception_slopes.items()), self._exceptions)
+        return np.column_stack([COULOMB * rows[:, 0], *lennard_jones(rows[:, 1], rows[:, 2])])
+
+
+class StandardPairs(Term):
+    """Parts that all fit each other."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        model, self._correction, self._offsets = _joint_model([part.model for part in parts]), 0.0, None
+        self.periodic = parts[0].force.usesPeriodicBoundaryConditions()
+        lj_cutoff, switch = next((part for part in parts if part.has_lj), parts[0]).lj_range
+        cutoff, series, excluded = lj_cutoff, (0.0, 0.0), Excluded(None)
+        for part in parts:
+            force = part.force
+            if isinstance(force, openmm.NonbondedForce):
+                cutoff, (series, excluded) = force_range(force), _coulomb(force)  # type: ignore[assignment]
+                self._correction += standard_correction(force, part.model)
+                self._offsets = offsets = _Offsets(force, model.charges)
+                self._values = self.defaults = offsets.defaults
+                periodic = self.periodic and force.getExceptionsUsePeriodicBoundaryConditions()
+                self._exceptions = Listed(plain_forces, offsets.pairs, offsets.exceptions(offsets.defaults), periodic)
+            else:
+                self._correction += CustomCorrection(force).at({})
+        fading = None if switch is None else (switch, 1 / (lj_cutoff - switch))
+        squares = (min(length, NO_CUTOFF) ** 2 for length in (cutoff, lj_cutoff))
+        self._pairs = PairForce(model, None, Potential(*squares, None, None, series, switch=fading), excluded=excluded)
+        self.cutoff = self._pairs.cutoff
+
+    def prepare(self, now: Configuration, threads: int) -> float:
+        if self._offsets is not None:
+            if (values := {name: now.parameters[name] for name in self.defaults}) != self._values:
+                self._values, self._exceptions.terms = values, self._offsets.exceptions(values)
+                self._pairs.set_charges(self._offsets.charges(values))
+            self._exceptions.prepare(now, threads)
+        self._pairs.prepare(now.positions, now.box if self.periodic else None, 1.0, threads)
+        return self._correction / volume(now.box) if self._correction else 0.0
+
+    def share(self, thread: int, threads: int, forces: Floats) -> float:
+        energy = self._pairs.share(thread, threads, forces)[0]
+        if self._offsets is not None and len(self._exceptions.atoms):
+            energy += self._exceptions.share(thread, threads, forces)
+        return energy

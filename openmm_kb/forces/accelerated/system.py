@@ -1,0 +1,119 @@
+"""A System whose pair interactions run in the compiled kernels."""
+
+import copy
+import warnings
+
+import numpy as np
+import openmm
+
+from openmm_kb.core.box import as_box
+from openmm_kb.core.computations import ACCELERATED_FORCE_NAME, original_system, own_computation
+from openmm_kb.core.errors import InputError, KBWarning
+from openmm_kb.core.molecules import components, index_pairs
+from openmm_kb.core.read_pair_model import force_label, is_nonbonded
+from openmm_kb.core.units import Ints, count
+from openmm_kb.forces.accelerated.bonded import BONDED_READERS
+from openmm_kb.forces.accelerated.computation import PAIR_FORCES, AcceleratedComputation, Reading
+from openmm_kb.forces.accelerated.standard import has_mesh, keep_only_mesh
+
+_WORTH_A_CALL = 2  # bonded terms for each atom, to make up for the cost of a PythonForce of their own
+
+
+def _bonds(force: openmm.Force) -> Ints:
+    return index_pairs(force.getBondParameters(k)[:2] for k in range(force.getNumBonds()))
+
+
+def _joining_molecules(system: openmm.System) -> set[int]:
+    """The CustomBondForces without which OpenMM would see other molecules, and a barostat would scale other units."""
+    forces = dict(enumerate(system.getForces()))
+    custom = {k: _bonds(force) for k, force in forces.items() if isinstance(force, openmm.CustomBondForce)}
+    if not custom:
+        return set()
+    links = [_bonds(force) for force in forces.values() if isinstance(force, openmm.HarmonicBondForce)]
+    links.append(index_pairs(system.getConstraintParameters(k)[:2] for k in range(system.getNumConstraints())))
+    molecule = components(np.vstack(links), system.getNumParticles())
+    return {k for k, pairs in custom.items() if (molecule[pairs[:, 0]] != molecule[pairs[:, 1]]).any()}
+
+
+def _size(force: openmm.Force) -> int:
+    return sum(getattr(force, name, int)() for name in ("getNumBonds", "getNumAngles", "getNumTorsions"))
+
+
+def _candidates(system: openmm.System) -> dict[int, list[int]]:
+    """The indices of the forces worth reading, by force group."""
+    groups: dict[int, list[int]] = {}
+    needed = _joining_molecules(system)
+    for index, force in enumerate(system.getForces()):
+        if type(force) in PAIR_FORCES or (type(force) in BONDED_READERS and index not in needed and _size(force)):
+            groups.setdefault(force.getForceGroup(), []).append(index)
+
+    def is_worth_a_call(indices: list[int]) -> bool:
+        forces = list(map(system.getForce, indices))
+        many = sum(map(_size, forces)) >= _WORTH_A_CALL * system.getNumParticles()
+        return many or any(type(force) in PAIR_FORCES for force in forces)
+
+    return {group: indices for group, indices in groups.items() if is_worth_a_call(indices)}
+
+
+def accelerated(system: openmm.System, threads: int | None = None) -> tuple[openmm.System, list[str]]:
+    """`accelerate`, with a sentence on each nonbonded force that stays with OpenMM in place of the warning."""
+    system = original_system(system)
+    result, taken, reasons = copy.deepcopy(system), [], {}
+    for group, indices in _candidates(system).items():
+        reading = Reading.of(system, indices)
+        taken, reasons = taken + reading.taken, reasons | reading.left
+        if reading.taken:
+            computation = AcceleratedComputation.of(system, reading, threads)
+            force = openmm.PythonForce(computation, computation.defaults)
+            force.setUsesPeriodicBoundaryConditions(computation.periodic)
+            force.setName(ACCELERATED_FORCE_NAME)
+            force.setForceGroup(group)
+            result.addForce(force)
+    for index in sorted(taken, reverse=True):
+        if has_mesh(result.getForce(index)):
+            keep_only_mesh(result.getForce(index), as_box(system.getDefaultPeriodicBoxVectors()))
+        else:
+            result.removeForce(index)
+    return result, [
+        f"{force_label(force)} stays with OpenMM: {reasons.get(index, 'the kernels have no such force')}"
+        for index, force in enumerate(system.getForces())
+        if index not in taken and is_nonbonded(force) and own_computation(force) is None
+    ]
+
+
+def accelerate(system: openmm.System, *, threads: int | None = None) -> openmm.System:
+    """A copy of the System, with the same Hamiltonian, whose steps are several times as fast on the CPU platform.
+
+    The pair interactions of each force group, and its angles, torsions and 1-4 terms, move into one PythonForce that
+    calls compiled SIMD kernels. PME's mesh, bonds, constraints, virtual sites and barostats stay with OpenMM. Global
+    parameters and force groups work as before. Call it last: the parameters of the atoms cannot be changed afterwards,
+    and PME's grid is chosen for the System's default box. On a GPU, use the original System.
+
+    Args:
+        system: Any System. It is not changed.
+        threads: How many threads the kernels use. By default OPENMM_CPU_THREADS, or else every core.
+
+    Returns:
+        The new System. This package's reporters, analyses and drivers take it as they take the original, which
+        `original_system` gives back.
+
+    Raises:
+        InputError: If `system` is no System.
+
+    Warns:
+        KBWarning: For each nonbonded force that stays with OpenMM, with the reason. The result is still right.
+
+    References:
+        Páll and Hess, Comput. Phys. Commun. 184, 2641 (2013), for pairing atoms by clusters.
+
+    Example:
+        >>> topology, system, positions = kb.build_crystal("benzene", "benzene", repeats=(4, 3, 4))
+        >>> fast = kb.accelerate(system)
+        >>> simulation = openmm.app.Simulation(topology, fast, openmm.LangevinMiddleIntegrator(200, 1, 0.002))
+    """
+    if not isinstance(system, openmm.System):
+        raise InputError(f"system must be an openmm.System, not {type(system).__name__}")
+    result, notes = accelerated(system, None if threads is None else count(threads, "threads"))
+    for note in notes:
+        warnings.warn(note, KBWarning, stacklevel=2)
+    return result
