@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.metadata
+import os
 import sys
 import warnings
 from typing import Annotated, Any
@@ -35,8 +36,13 @@ def _options(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Print the version.")
     ] = False,
+    plain: Annotated[
+        bool, typer.Option("--no-accelerate", help="On the CPU platform, leave the forces to OpenMM's own code.")
+    ] = False,
 ) -> None:
     """Aggregation, nucleation and surfaces of molecular solids, on top of OpenMM."""
+    if plain:
+        os.environ["OPENMM_KB_ACCELERATE"] = "0"
 
 
 def _show_warning(message: Warning | str, *_where: Any, **_more: Any) -> None:

@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from openmm_kb.core.box import as_box, half_width, minimum_image
 from openmm_kb.core.chemistry.length_scale import LengthScale
-from openmm_kb.core.computations import molecular_computation
+from openmm_kb.core.computations import molecular_computation, original_system
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.internals import bare
 from openmm_kb.core.units import NM, Bools, Floats, Ints, count, freeze, vectors
@@ -221,6 +221,7 @@ def find_molecules(system: openmm.System) -> Molecules:
     """
     if not isinstance(system, openmm.System) or system.getNumParticles() == 0:
         raise InputError(f"system must be an openmm.System with particles, not {type(system).__name__}")
+    system = original_system(system)
     exclusions = np.vstack([index_pairs([]), *map(excluded_pairs, system.getForces())])
     listed = np.array(list(_listed_bonds(system))).reshape(-1, 3)
     pairs = np.sort(listed[:, :2].astype(np.int64), axis=1)

@@ -17,6 +17,7 @@ import openmm
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.internals import bare
 
+ACCELERATE_VARIABLE = "OPENMM_KB_ACCELERATE"
 # Platform properties that say how to compute, and those that say where, which mean nothing to another worker.
 _MANNER = ("Precision", "DeterministicForces", "UseCpuPme", "DisablePmeStream", "UseBlockingSync")
 _PLACE = ("DeviceIndex", "OpenCLPlatformIndex", "Threads")
@@ -68,6 +69,11 @@ def thread_limit() -> int | None:
     return (int(setting) or None) if setting.isdecimal() else None
 
 
+def wants_acceleration() -> bool:
+    """False if OPENMM_KB_ACCELERATE is 0, no, off or false."""
+    return os.environ.get(ACCELERATE_VARIABLE, "").strip().lower() not in ("0", "no", "off", "false")
+
+
 def is_gpu(platform: str | openmm.Platform) -> bool:
     """Whether the platform runs the code that OpenCL, CUDA and HIP share, on whatever hardware."""
     name = platform if isinstance(platform, str) else platform.getName()
@@ -116,12 +122,14 @@ class Device:
         properties: Platform properties that hold on every worker, such as the precision.
         place: The device's index or the number of threads, which hold only in the process that chose them.
         triclinic: Whether the box is tilted or may become so, whatever the System's default box.
+        accelerated: Whether dynamics on the CPU platform uses `accelerate`.
     """
 
     platform: str
     properties: Mapping[str, str] = field(default_factory=dict)
     place: Mapping[str, str] = field(default_factory=dict)
     triclinic: bool = False
+    accelerated: bool = field(default_factory=wants_acceleration)
 
     @classmethod
     def of(cls, context: openmm.Context, platform: str | openmm.Platform | None = None) -> "Device":

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import openmm
 
-from openmm_kb.core.computations import MOLECULAR_FORCE_NAME, molecular_computation
+from openmm_kb.core.computations import MOLECULAR_FORCE_NAME, is_accelerated, molecular_computation, original_system
 from openmm_kb.core.errors import UnsupportedForceError
 from openmm_kb.core.formulas import expand
 from openmm_kb.core.internals import bare
@@ -135,6 +135,10 @@ def _check_forces(system: openmm.System, forces: dict[int, openmm.Force]) -> Non
         raise UnsupportedForceError(
             "this calculation cannot use the forces of a System from with_molecular_cutoff(); pass the original System"
         )
+    if is_accelerated(system):
+        raise UnsupportedForceError(
+            "this calculation cannot use a System from accelerate(); pass original_system(system)"
+        )
     kinds = (openmm.NonbondedForce, openmm.CustomNonbondedForce)
     if unknown := [force_label(force) for force in forces.values() if not isinstance(force, kinds)]:
         raise _refuse(", ".join(unknown))
@@ -163,8 +167,11 @@ def read_pair_model(
     `parameters` overrides the defaults of global parameters. `skip` lists forces, by index, that the caller accounts
     for itself; any other nonbonded force that is not Coulomb plus 12-6 Lennard-Jones is refused. So is a term in r⁻⁴,
     unless the caller says with `polarization` that it handles the model's `c4`. A caller that needs only the model, and
-    not the forces that it came from, says `tuned` to read a System from `with_molecular_cutoff` too.
+    not the forces that it came from, says `tuned` to read a System from `with_molecular_cutoff` or
+    `accelerate` too.
     """
+    if tuned and not skip:
+        system = original_system(system)
     forces = _nonbonded_forces(system, skip)
     if tuned and len(forces) == 1 and (held := molecular_computation(*forces.values())):
         if held.model.c4 is not None and not polarization:
@@ -181,7 +188,9 @@ def read_pair_model(
                 raise _refuse(f"{force_label(force)}: its direct space is switched off")
             particles, special = standard_parameters(force, values)
         else:
-            custom.append((force, parameter_table(force.getParticleParameters, size, force.getNumPerParticleParameters())))
+            custom.append(
+                (force, parameter_table(force.getParticleParameters, size, force.getNumPerParticleParameters()))
+            )
     charges, sigma, epsilon = particles.T
     sigma = np.where(epsilon == 0, 0.0, sigma)
 

@@ -10,6 +10,7 @@ import numpy as np
 import openmm
 from openmm import app
 
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.molecules import check_atom_count
 from openmm_kb.core.pair_model import CLP_FORCE_NAME, zero_crossing
@@ -100,10 +101,30 @@ def with_clp(
 ) -> openmm.System:
     """A copy of the System with −A/R⁴ − B/R⁶ + C/R¹² between molecules, in place of Lennard-Jones.
 
-    `table` is a CSV file that states its units, or maps each pair of types to (A, B, C). No coefficients are built in.
-    `types` lists each atom's type, or is a Topology: then the type is "RESIDUE:NAME" if the table has that, or else the
-    atom's name. The charges, the cutoff, the long-range methods and the terms inside a molecule stay the System's.
+    The charges, the cutoff, the long-range methods and the terms inside a molecule stay the System's.
+
+    Args:
+        system: A System with fixed charges and Lennard-Jones terms. It is not changed.
+        table: A CSV file that states its units, or a mapping from each pair of types to (A, B, C) in kJ/mol and nm.
+            No coefficients are built in, and there is no mixing rule.
+        types: Each atom's type, or a Topology. Then the type is "RESIDUE:NAME" if the table has that, or else the
+            atom's name.
+
+    Returns:
+        The new System.
+
+    Raises:
+        InputError: If the table lacks a type or a pair of types.
+        UnsupportedForceError: If the System has a nonbonded force of another kind.
+
+    References:
+        Gavezzotti, New J. Chem. 35, 1360 (2011), for the Coulomb-London-Pauli form.
+
+    Example:
+        >>> topology, system, _ = kb.build_crystal("benzene", "benzene")
+        >>> clp = kb.with_clp(system, "coefficients.csv", topology)  # doctest: +SKIP
     """
+    system = original_system(system)
     check_original(system)
     coefficients = read_clp_table(table)
     numbers, tables = _tables(_labels(types, coefficients, system.getNumParticles()), coefficients)

@@ -9,21 +9,29 @@ from typing import Any, NamedTuple
 import numpy as np
 import openmm
 
-from openmm_kb.core.box import as_box, half_width, volume
-from openmm_kb.core.computations import molecular_computation
+from openmm_kb.core.box import half_width, volume
+from openmm_kb.core.computations import molecular_computation, original_system
 from openmm_kb.core.errors import InputError
-from openmm_kb.core.molecules import find_molecules
+from openmm_kb.core.molecules import Molecules, find_molecules
 from openmm_kb.core.pair_model import CLP_FORCE_NAME, Exceptions, PairModel
-from openmm_kb.core.platforms import choose_platform, warn_of_missed_pairs
+from openmm_kb.core.platforms import Device, DeviceLike, as_device, probe_context
 from openmm_kb.core.read_pair_model import read_pair_model
-from openmm_kb.core.units import KJ_MOL, NM, Floats, vectors
+from openmm_kb.core.units import KJ_MOL, Floats
 from openmm_kb.forces.clp import TERMS
 from openmm_kb.forces.hamiltonian import CORRECTION_NAME, force_range
 from openmm_kb.kernels.molecular_force import MolecularForce, inner_pairs
 
 
 class CLPTerms(NamedTuple):
-    """The energy between all molecules in kJ/mol: qq/R, −A/R⁴, −B/R⁶ and C/R¹²."""
+    """The energy between all molecules, in kJ/mol.
+
+    Attributes:
+        coulomb: The sum of qq/R.
+        polarization: That of −A/R⁴.
+        dispersion: That of −B/R⁶.
+        repulsion: That of C/R¹².
+        total: The sum of the four.
+    """
 
     coulomb: float
     polarization: float
@@ -62,7 +70,7 @@ class _WholeMolecules:
 class _OwnForces:
     """By a Context with the System's own forces, one term in each force group."""
 
-    def __init__(self, system: openmm.System, platform: openmm.Platform, properties: Mapping[str, str]) -> None:
+    def __init__(self, system: openmm.System, molecules: Molecules, device: Device) -> None:
         found = [system.getForce(index) for index in read_pair_model(system, polarization=True).forces]
         found.sort(key=lambda force: force.getName() == CLP_FORCE_NAME)
         if len(found) != 2 or not isinstance(found[0], openmm.NonbondedForce):
@@ -80,9 +88,8 @@ class _OwnForces:
         for group, force in enumerate(forces):
             force.setForceGroup(group)
             split.addForce(force)
-        warn_of_missed_pairs(split, platform.getName())
-        self.cutoff, self._molecules = max(map(force_range, forces)), find_molecules(system)
-        self._context = openmm.Context(split, openmm.VerletIntegrator(0.001), platform, dict(properties))
+        self.cutoff, self._molecules = max(map(force_range, forces)), molecules
+        self._context = probe_context(split, device)
 
     def __call__(self, positions: Floats, box: Floats | None) -> list[float]:
         if box is not None:
@@ -93,37 +100,60 @@ class _OwnForces:
 
 
 class CLPEnergies:
-    """The Coulomb, polarization, dispersion and repulsion energies between the molecules of a System from `with_clp`.
+    """The Coulomb, polarization, dispersion and repulsion energies between the molecules of a System.
 
-    Each has the System's own cutoff and long-range correction, also after `with_molecular_cutoff`, so that they sum to
-    its potential energy less the terms inside molecules. `properties` are those of a Context on `platform`.
+    Each has the System's own cutoff and long-range correction, so that they sum to its potential energy less the terms
+    inside molecules.
+
+    Args:
+        system: From `with_clp`, with or without `with_molecular_cutoff`.
+        platform: Where to compute, as a name or a Platform. By default the fastest.
+        properties: The platform's properties, as for a Context. By default none are set.
+
+    Raises:
+        InputError: If the System does not come from `with_clp`.
+
+    References:
+        Gavezzotti, New J. Chem. 35, 1360 (2011).
+
+    Example:
+        >>> terms = kb.CLPEnergies(clp_system).compute(positions, box=None)  # doctest: +SKIP
     """
 
     def __init__(
         self,
         system: openmm.System,
         *,
-        platform: str | openmm.Platform | None = None,
+        platform: DeviceLike = None,
         properties: Mapping[str, str] | None = None,
     ) -> None:
+        system = original_system(system)
         forces = system.getForces() if isinstance(system, openmm.System) else []
         self._terms: _WholeMolecules | _OwnForces
         if held := next(filter(None, map(molecular_computation, forces)), None):
             read_pair_model(system, polarization=True, tuned=True)  # refuses any other nonbonded force
             self._terms, self._periodic = _WholeMolecules(system, held), held.periodic
         elif own := [force for force in forces if force.getName() == CLP_FORCE_NAME]:
-            self._terms = _OwnForces(system, choose_platform(platform), properties or {})
+            self._terms = _OwnForces(system, find_molecules(system), as_device(platform, properties))
             self._periodic = own[0].usesPeriodicBoundaryConditions()
         else:
             raise InputError(
                 "system must come from with_clp(), with or without with_molecular_cutoff(); "
                 "after cleave() or with_wolf(), pass the System from before that call"
             )
-        self._atoms = system.getNumParticles()
+        self._molecules = find_molecules(system)
 
     def compute(self, positions: Any, box: Any) -> CLPTerms:
-        """The terms in kJ/mol. `box` is None for an isolated System."""
-        positions, box = vectors(positions, NM, "positions", self._atoms), as_box(box)
+        """The four terms of one configuration.
+
+        Args:
+            positions: In nm, for each atom.
+            box: The box vectors in nm, or None for an isolated System.
+
+        Returns:
+            The terms in kJ/mol.
+        """
+        positions, box = self._molecules.checked(positions, box)
         if self._periodic != (box is not None):
             raise InputError(
                 "the System is periodic, so it needs a box" if box is None else "the System is isolated; pass box=None"

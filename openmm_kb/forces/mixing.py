@@ -16,14 +16,40 @@ _STEEPEST = 30
 
 @runtime_checkable
 class Mixing(Protocol):
-    """A picklable f with f(0) = 0 and f(1) = 1. λ is a float or an array."""
+    """What `mixing_rule` returns: a function f(λ) with f(0) = 0 and f(1) = 1.
 
-    def value(self, lam: Any) -> Any: ...
+    Any picklable object with these three methods can serve as a rule of your own.
+    """
 
-    def derivative(self, lam: Any) -> Any: ...
+    def value(self, lam: Any) -> Any:
+        """The function itself.
+
+        Args:
+            lam: λ from 0 to 1, as a number or an array.
+
+        Returns:
+            f(λ), in the same shape.
+        """
+
+    def derivative(self, lam: Any) -> Any:
+        """The function's slope.
+
+        Args:
+            lam: λ from 0 to 1, as a number or an array.
+
+        Returns:
+            df/dλ, in the same shape.
+        """
 
     def expression(self, parameter: str) -> str:
-        """f as an OpenMM expression in the global parameter of that name."""
+        """The function in OpenMM's language.
+
+        Args:
+            parameter: The name of the global parameter that holds λ.
+
+        Returns:
+            An expression in that parameter.
+        """
 
 
 @dataclass(frozen=True)
@@ -140,10 +166,24 @@ _RULES: dict[str, tuple[Callable[..., Mixing], type | None]] = {
 
 
 def mixing_rule(name: str | Mixing) -> Mixing:
-    """The f(λ) of that name, with `value(λ)`, `derivative(λ)` and the OpenMM `expression(parameter)`.
+    """A function f(λ) that mixes two potentials as U = f·U₁ + (1 − f)·U₀.
 
-    The names are linear, nonlinear:K, trigonometric, error-function:α², polynomial:K and power:N. Without a number,
-    K is 6, α² is 10.5 and N is 4.
+    Args:
+        name: One of linear, nonlinear:K, trigonometric, error-function:α², polynomial:K and power:N. Without a
+            number, K is 6, α² is 10.5 and N is 4. A `Mixing` is returned as it is.
+
+    Returns:
+        The rule, with its value, its derivative and its OpenMM expression.
+
+    Raises:
+        InputError: If the name is unknown, or its number is not from 1 to 30.
+
+    References:
+        Cazade, Bordat, Baraille, Brown, Smith and Todorov, Mol. Simul. 37, 43 (2011), section 3.3.2.
+
+    Example:
+        >>> kb.mixing_rule("power:4").value(0.5)
+        0.0625
     """
     if isinstance(name, Mixing):
         return name

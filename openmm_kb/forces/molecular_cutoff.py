@@ -9,7 +9,7 @@ import numpy as np
 import openmm
 
 from openmm_kb.core.box import as_box, half_width
-from openmm_kb.core.computations import MOLECULAR_FORCE_NAME
+from openmm_kb.core.computations import MOLECULAR_FORCE_NAME, original_system
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.internals import bare, state_vectors
 from openmm_kb.core.molecules import Molecules, find_molecules
@@ -18,9 +18,9 @@ from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.units import NM, Floats, Scalar, count, positive
 from openmm_kb.forces.hamiltonian import check_original, dispersion_forces, warn_of_fixed_parameters
 from openmm_kb.kernels.driving import default_threads
-from openmm_kb.kernels.pair_force import MAX_TABLE
 from openmm_kb.kernels.molecular_force import MolecularForce
 from openmm_kb.kernels.molecule_pairs import molecule_kinds
+from openmm_kb.kernels.pair_force import MAX_TABLE
 
 MAX_MOLECULE = 1000  # atoms
 _NEUTRAL = 0.05  # e; above the rounding errors of charge tables
@@ -76,13 +76,36 @@ def with_molecular_cutoff(
     dispersion_correction: bool | None = None,
     threads: int | None = None,
 ) -> openmm.System:
-    """A copy of the System in which two molecules interact whole if their centres of mass lie within `cutoff`.
+    """A copy of the System in which two molecules interact whole if their centres of mass lie within a cutoff.
 
     Plain Coulomb and Lennard-Jones or Coulomb-London-Pauli terms replace the System's cutoff, switching function and
-    Ewald sum; all pairs inside a molecule count. The result is periodic or isolated as the System was. It runs on the
-    tuned CPU path; `dispersion_correction` and `threads` are those of `with_wolf`.
+    Ewald sum. All pairs inside a molecule count. The forces run in a compiled CPU kernel on every platform.
+
+    Args:
+        system: A System of molecules of at most 1,000 atoms, periodic or isolated. It is not changed.
+        cutoff: In nm, by default 1.5.
+        dispersion_correction: Whether to add the tail beyond the cutoff. By default as in the System.
+        threads: Those of the kernel. By default OPENMM_CPU_THREADS, or else every core.
+
+    Returns:
+        The new System.
+
+    Raises:
+        InputError: If the cutoff is over half the box's width.
+        UnsupportedForceError: If the System has a nonbonded force of another kind.
+
+    Warns:
+        KBWarning: If molecules carry a net charge, since the energy then jumps at the cutoff.
+
+    References:
+        Gavezzotti and Lo Presti, New J. Chem. 43, 2077 (2019).
+
+    Example:
+        >>> _, system, _ = kb.build_crystal("benzene", "benzene", cutoff=1.2)
+        >>> whole = kb.with_molecular_cutoff(system, 1.2)
     """
     cutoff, threads = positive(cutoff, NM, "cutoff"), None if threads is None else count(threads, "threads")
+    system = original_system(system)
     check_original(system)
     model = read_pair_model(system, polarization=True)
     molecules = checked_molecules(system, model)

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import openmm
 
-from openmm_kb.core.computations import molecular_computation, own_computation
+from openmm_kb.core.computations import molecular_computation, original_system, own_computation
 from openmm_kb.core.couplings import is_bath
 from openmm_kb.core.formulas import evaluate, powers_of_r, with_main, with_zeros
 from openmm_kb.core.pair_model import BIAS_FORCE_NAME
@@ -166,6 +166,7 @@ def _torsions(force: openmm.Force, arms: set[tuple[int, int]]) -> list[Piece]:
 
 def read_pieces(system: openmm.System) -> list[Piece]:
     """Pieces whose energies add up to the System's. What is not recognised goes by the name of its force."""
+    system = original_system(system)
     forces = [part for force in filter(has_energy, system.getForces()) for part in _as_custom_forces(force)]
     truncated, arms = _truncated_pair_force(forces), angle_arms(system)
     taken = {*KNOWN_TERMS, *_RESERVED}

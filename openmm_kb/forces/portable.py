@@ -1,12 +1,15 @@
 """The Hamiltonian as OpenMM's custom forces, which run on every platform."""
 
+import re
+
 import numpy as np
 import openmm
 
 from openmm_kb.core.pair_model import PairModel, mix
-from openmm_kb.core.units import COULOMB, NM, Floats
+from openmm_kb.core.units import COULOMB, Floats
 from openmm_kb.forces.cut import PROBE_COULOMB, PROBE_LJ, CutPlane
 from openmm_kb.forces.hamiltonian import PAIR_FORCE_NAME, Hamiltonian, force_range
+from openmm_kb.forces.pair_terms import switch_start
 from openmm_kb.forces.soft_core import core_series, lj_core_radii, polynomial
 from openmm_kb.forces.wolf import excluded_expression, self_energy
 
@@ -108,6 +111,33 @@ def portable_forces(hamiltonian: Hamiltonian, cut: CutPlane | None) -> list[open
     return list(forces.values())
 
 
+def _with_own_cutoff(force: openmm.CustomNonbondedForce, longest: float) -> str:
+    """The force's expression with its cutoff and switching function written in, for use up to `longest`.
+
+    Beyond `longest`, only the long-range correction reads it. There it holds all that was cut off, stretched outwards
+    and scaled so that its integral over space is the same.
+    """
+    cutoff, switch, expression = force_range(force), switch_start(force), force.getEnergyFunction()
+    corrected = force.getUseLongRangeCorrection() and force.usesPeriodicBoundaryConditions()
+    r = "r_own" if corrected else "r"
+    energy, separator, definitions = re.sub(r"\br\b", r, expression).partition(";")
+    fade = (
+        "1" if switch is None else polynomial([1, 0, 0, -10, 15, -6], f"max(0, ({r}-{switch!r})/{cutoff - switch!r})")
+    )
+    if not corrected:
+        energy = energy if switch is None else f"({energy})*{fade}"
+        return f"select(step(r-{cutoff!r}), 0, {energy}){separator}{definitions}"
+    shrink = (cutoff if switch is None else switch) / longest
+    statements = [
+        f"({energy})*select(is_tail, {shrink**3!r}*(1-part_kept), part_kept)",
+        definitions.strip("; "),
+        f"part_kept=select(step(r_own-{cutoff!r}), 0, {fade})",
+        f"r_own=select(is_tail, {shrink!r}*r, r)",
+        f"is_tail=step(r-{longest * (1 + 1e-6)!r})",  # a little further, so that rounding brings no real pair there
+    ]
+    return "; ".join(filter(None, statements))
+
+
 def share_cutoff(system: openmm.System, group: int) -> None:
     """Give a group's custom pair forces one cutoff, as GPUs demand, by moving the shorter ones into the expressions."""
     forces = [
@@ -119,12 +149,7 @@ def share_cutoff(system: openmm.System, group: int) -> None:
     ]
     longest = max(map(force_range, forces))
     for force in forces:
-        if (cutoff := force_range(force)) == longest or force.getUseLongRangeCorrection():
-            continue
-        energy, separator, definitions = force.getEnergyFunction().partition(";")
-        if force.getUseSwitchingFunction():
-            start = force.getSwitchingDistance().value_in_unit(NM)
-            energy = f"({energy})*{polynomial([1, 0, 0, -10, 15, -6], f'max(0, (r-{start!r})/{cutoff - start!r})')}"
+        if force_range(force) != longest:
+            force.setEnergyFunction(_with_own_cutoff(force, longest))
             force.setUseSwitchingFunction(False)
-        force.setEnergyFunction(f"select(step(r-{cutoff!r}), 0, {energy}){separator}{definitions}")
-        force.setCutoffDistance(longest)
+            force.setCutoffDistance(longest)

@@ -40,10 +40,21 @@ def distances(r: Any) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class SoftCore:
-    """Replace a pair potential below r_m by p₀ + p₁r² + p₂r⁴, twice differentiable at r_m.
+    """Replaces a pair potential below r_m by p₀ + p₁r² + p₂r⁴, which joins it with two continuous derivatives.
 
-    For Lennard-Jones r_m is `sigma_fraction`·σ (Di Pasquale and Davidchack, J. Phys. Chem. A, 2022, equation 4).
-    For Coulomb it is `coulomb_radius`, for every pair.
+    Args:
+        sigma_fraction: r_m/σ for Lennard-Jones terms, by default 0.5.
+        coulomb_radius: r_m in nm for every Coulomb term, by default 0.1.
+
+    Raises:
+        InputError: If a value is not positive, or `sigma_fraction` is not below 1.
+
+    References:
+        Di Pasquale and Davidchack, J. Phys. Chem. A 126, 2134 (2022), equation 4.
+
+    Example:
+        >>> bool(np.isfinite(kb.SoftCore().lennard_jones(0.0, sigma=0.3, epsilon=1.0)))
+        True
     """
 
     sigma_fraction: float = 0.5
@@ -57,13 +68,26 @@ class SoftCore:
         object.__setattr__(self, "coulomb_radius", positive(self.coulomb_radius, NM, "coulomb_radius"))
 
     def lennard_jones(self, r: Any, sigma: Scalar, epsilon: Scalar) -> Floats:
-        """The energy in kJ/mol at the distances `r`."""
+        """Lennard-Jones's potential with this core.
+
+        Args:
+            r: A distance in nm, or an array of them.
+            sigma: In nm.
+            epsilon: In kJ/mol.
+
+        Returns:
+            The energy in kJ/mol at each distance.
+        """
         x = distances(r) / positive(sigma, NM, "sigma")
         shape = cored_power(x, -12, self.sigma_fraction) - cored_power(x, -6, self.sigma_fraction)
         return 4 * positive(epsilon, KJ_MOL, "epsilon") * shape
 
     def expression(self) -> str:
-        """Lennard-Jones with this core, as an OpenMM expression in `r`, `sigma` (above zero) and `epsilon`."""
+        """`lennard_jones` in OpenMM's language.
+
+        Returns:
+            An expression in `r`, `sigma` (above zero) and `epsilon`.
+        """
         edge = self.sigma_fraction
         series = 4 * (core_series(-12) / edge**12 - core_series(-6) / edge**6) / edge ** np.array([0, 2, 4])
         outside = "4*((sigma/r)^6-1)*(sigma/r)^6"

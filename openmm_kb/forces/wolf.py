@@ -18,9 +18,23 @@ MAX_DAMPING = 4.0  # α·cutoff; erfc(4) is 2e-8, so more damping only discards 
 
 @dataclass(frozen=True, kw_only=True)
 class Wolf:
-    """u(r) = k·q₁q₂·[v(r) − v(r_c) − v′(r_c)(r − r_c)] with v = erfc(αr)/r: energy and force both vanish at r_c.
+    """Damped, shifted-force electrostatics, whose energy and force both vanish at the cutoff r_c.
 
-    This is LAMMPS's ``coul/dsf``. `alpha` is in nm⁻¹, so the default is 0.075 Å⁻¹.
+    u(r) = k·q₁q₂·[v(r) − v(r_c) − v′(r_c)(r − r_c)], with v = erfc(αr)/r. This is LAMMPS's ``coul/dsf``.
+
+    Args:
+        alpha: The damping α in 1/nm. The default, 0.75, is 0.075 per Å.
+        cutoff: r_c in nm, by default 1.4.
+
+    Raises:
+        InputError: If α·r_c is negative or over 4.
+
+    References:
+        Fennell and Gezelter, J. Chem. Phys. 124, 234104 (2006).
+
+    Example:
+        >>> kb.Wolf().energy([0.5, 1.4]).round(1)
+        array([118.1,   0. ])
     """
 
     alpha: Scalar = 0.75
@@ -36,7 +50,15 @@ class Wolf:
             )
 
     def energy(self, r: Any, *, soft_core: SoftCore | None = None) -> Floats:
-        """The energy of two elementary charges in kJ/mol at the distances `r`."""
+        """The energy of two elementary charges.
+
+        Args:
+            r: A distance in nm, or an array of them.
+            soft_core: The core that keeps the energy finite. By default there is none.
+
+        Returns:
+            The energy in kJ/mol at each distance.
+        """
         r = distances(r)
         if soft_core is None:
             singular = 1 / r + slope(self) * r
@@ -46,9 +68,13 @@ class Wolf:
         return np.where(r < self.cutoff, COULOMB * (singular + _smooth(self, r)), 0.0)
 
     def expression(self, *, soft_core: SoftCore | None = None) -> str:
-        """`energy` as an OpenMM expression in `r`, valid up to the cutoff. Multiply it by the two charges.
+        """`energy` in OpenMM's language. A polynomial stands in for the error function, which is slow on a CPU.
 
-        A polynomial stands in for the error function, which is slow on the CPU platform.
+        Args:
+            soft_core: The core that keeps the energy finite. By default there is none.
+
+        Returns:
+            An expression in `r`, valid up to the cutoff. Multiply it by the two charges.
         """
         singular = f"{COULOMB!r}/r+{COULOMB * slope(self)!r}*r"
         if soft_core is not None:

@@ -4,6 +4,7 @@ import copy
 
 import openmm
 
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.units import Scalar, count
@@ -62,11 +63,34 @@ def with_wolf(
 ) -> openmm.System:
     """A copy of the System with Wolf electrostatics and truncated Lennard-Jones terms, periodic or isolated as it was.
 
-    `backend` is "openmm" for custom forces that run on every platform, or "numba" for the tuned CPU kernel, which uses
-    `threads` threads (by default OPENMM_CPU_THREADS, or else every core). `alpha` is in nm⁻¹. The cutoffs replace the
-    System's cutoff and switching function. The dispersion correction follows the System's unless it is given; without
-    it, this is the Hamiltonian that `cleave` has at λ = 1. The user's own CustomNonbondedForce keeps its potential.
+    The cutoffs replace the System's cutoff and switching function. A CustomNonbondedForce of the user's own keeps its
+    potential. The new forces take the force group of the NonbondedForce that they replace.
+
+    Args:
+        system: A System with fixed charges and Lennard-Jones or Coulomb-London-Pauli terms. It is not changed.
+        backend: "openmm", the default, for custom forces that run on every platform; "numba" for the tuned CPU kernel.
+        alpha: The damping in 1/nm, by default 0.75. See `Wolf`.
+        coulomb_cutoff: In nm, by default 1.4.
+        lj_cutoff: In nm, by default 1.2.
+        soft_core: What keeps the potential finite at short range, by default `SoftCore()`. None for no core.
+        dispersion_correction: Whether to add Lennard-Jones's tail. By default as in the System. Without it, this is
+            the Hamiltonian that `cleave` has at λ = 1.
+        threads: Those of the tuned kernel. By default OPENMM_CPU_THREADS, or else every core.
+
+    Returns:
+        The new System.
+
+    Raises:
+        UnsupportedForceError: If the System has a nonbonded force of another kind.
+
+    References:
+        Wolf, Keblinski, Phillpot and Eggebrecht, J. Chem. Phys. 110, 8254 (1999).
+
+    Example:
+        >>> _, system, _ = kb.build_crystal("benzene", "benzene", cutoff=1.4)
+        >>> wolf = kb.with_wolf(system, backend="numba")
     """
+    system = original_system(system)
     hamiltonian, _ = read_hamiltonian(system, alpha, coulomb_cutoff, lj_cutoff, soft_core, polarization=True)
     result = rebuilt(system, hamiltonian, None, backend, threads)
     if hamiltonian is None:

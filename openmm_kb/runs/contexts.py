@@ -21,6 +21,7 @@ from typing import Any
 import openmm
 from openmm import app
 
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.pair_model import BIAS_FORCE_NAME
 from openmm_kb.core.platforms import (
@@ -34,6 +35,7 @@ from openmm_kb.core.platforms import (
     open_context,
     probe_context,
     scratch_context,
+    wants_acceleration,
     warn_of_missed_pairs,
 )
 from openmm_kb.runs.seeds import derive_seed
@@ -52,6 +54,7 @@ __all__ = [
     "simulation_of",
 ]
 
+_FEWEST_ACCELERATED = 100  # atoms; with fewer, the call to Python costs what the kernels save
 # A new Context costs seconds of compiling on a device, so each thread keeps those that it used last.
 _MOST_CONTEXTS = 8
 _MOST_ATOMS = 500_000  # in all but the latest
@@ -93,9 +96,14 @@ def _seed_streams(system: openmm.System, integrator: openmm.Integrator, seed: in
             source.setRandomNumberSeed(derive_seed(seed, 0 if is_gpu(platform) else index))
 
 
-def _system_for_dynamics(system: openmm.System, integrator: openmm.Integrator, device: Device) -> openmm.System:
+def _system_for_dynamics(system: openmm.System, device: Device) -> openmm.System:
     """The System of every dynamics Context passes through here, and may come back with other forces of equal effect."""
-    return system
+    if device.platform != "CPU" or not device.accelerated or system.getNumParticles() < _FEWEST_ACCELERATED:
+        return original_system(system)
+    from openmm_kb.forces.accelerated.system import accelerated  # numba takes a while to load
+
+    threads = _properties(device).get("Threads")
+    return accelerated(system, None if threads is None else int(threads))[0]
 
 
 def _properties(device: Device) -> dict[str, str]:
@@ -129,7 +137,7 @@ def dynamics_context(
     device = as_device(where, properties)
     if seed is not None:
         _seed_streams(system, integrator, seed, device.platform)
-    system = _system_for_dynamics(system, integrator, device)
+    system = _system_for_dynamics(system, device)
     return open_context(system, integrator, choose_platform(device.platform), _properties(device), device.triclinic)
 
 
@@ -171,6 +179,7 @@ class ContextRecipe:
         self.platform = None if self._device is None else self._device.platform
         if self._device is not None:
             warn_of_missed_pairs(system, self.platform, self._device.triclinic)
+        self._accelerated = wants_acceleration() if self._device is None else self._device.accelerated
         self._key = uuid.uuid4().hex
         self._tilted = False
         try:
@@ -213,7 +222,7 @@ class ContextRecipe:
     def _open(self, seed: int, triclinic: bool) -> _Kept:
         system, integrator = pickle.loads(self._parts)
         device = as_device(self._device, self.properties)
-        device = replace(device, triclinic=device.triclinic or triclinic)
+        device = replace(device, triclinic=device.triclinic or triclinic, accelerated=self._accelerated)
         takes_tilt = (
             device.triclinic or not is_gpu(device.platform) or is_triclinic(system.getDefaultPeriodicBoxVectors())
         )

@@ -13,7 +13,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
-from openmm_kb.core.computations import PICKLED, own_computation
+from openmm_kb.core.computations import PICKLED, original_system, own_computation
 
 _HASH = "sha256:"
 _LONGEST_LIST = 32
@@ -66,6 +66,7 @@ def _canonical(system: openmm.System) -> openmm.System:
 
 def _system(system: openmm.System) -> dict[str, Any]:
     """This package's PythonForces count by their `run_inputs`: their pickles change with the code and with NumPy."""
+    system = original_system(system)
     head, _, forces = _xml(_canonical(system)).partition("<Forces")
     described = {}
     for index, force in enumerate(system.getForces()):

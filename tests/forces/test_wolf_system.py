@@ -1,3 +1,4 @@
+import copy
 import pickle
 
 import numpy as np
@@ -96,7 +97,8 @@ def test_the_users_own_force_keeps_its_cutoff_switch_and_correction(cutoff, corr
     added = measure(context_for(system, positions), {2})
     own.setForceGroup(0)
     energy, forces = measure(context_for(kb.with_wolf(system, **SHORT), positions))
-    assert energy == pytest.approx(expected[0] + added[0], rel=1e-9)
+    quadrature = 1e-5 * abs(added[0]) * corrected  # as far as OpenMM converges its integral
+    assert energy == pytest.approx(expected[0] + added[0], rel=1e-9, abs=quadrature)
     assert relative_rms(forces, expected[1] + added[1]) < 1e-9
 
 
@@ -202,3 +204,24 @@ def test_too_large_a_table_is_refused(monkeypatch):
     sigmas = np.linspace(0.3, 0.4, 10)
     with pytest.raises(kb.InputError, match='use backend="openmm"'):
         kb.with_wolf(gas(0 * sigmas, sigmas, sigmas, None), backend="numba")
+
+
+@pytest.mark.parametrize("switched", [False, True])
+def test_a_corrected_force_of_the_users_with_a_shorter_cutoff_runs_everywhere(switched, platform):
+    """GPUs allow one cutoff in a force group. The correction follows the global parameter."""
+    positions = 0.37 * np.array(list(np.ndindex(8, 8, 8)))
+    system = gas([0.1, -0.1] * 256, [0.3] * 512, [0.0] * 512, 8 * 0.37 * np.eye(3), [])
+    alone, own = kb.with_wolf(system), openmm.CustomNonbondedForce("1e5*exp(-30*r)-c/x; x=r^6;")
+    own.addGlobalParameter("c", 1e-3)
+    for _ in positions:
+        own.addParticle([])
+    own.setNonbondedMethod(own.CutoffPeriodic)
+    own.setCutoffDistance(1.0)
+    own.setUseSwitchingFunction(switched)
+    own.setSwitchingDistance(0.7)
+    own.setUseLongRangeCorrection(True)
+    system.addForce(copy.deepcopy(own))
+    alone.addForce(own)
+    expected = measure(context_for(alone, positions), c=5e-3)[0]
+    found = measure(context_for(kb.with_wolf(system), positions, platform), c=5e-3)[0]
+    assert found == pytest.approx(expected, abs=0.05)  # the correction is over 90 kJ/mol

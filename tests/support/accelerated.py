@@ -50,6 +50,10 @@ def _water_box(files, model, tilted):
     forcefield, modeller = app.ForceField(*files), app.Modeller(app.Topology(), [])
     box = TILTED if tilted else np.diag(TILTED.diagonal())
     modeller.addSolvent(forcefield, model, boxVectors=[openmm.Vec3(*row) for row in box])
+    system = kb.accelerate(forcefield.createSystem(modeller.topology, nonbondedMethod=app.CutoffPeriodic))
+    context = context_of(system, modeller.positions)
+    openmm.LocalEnergyMinimizer.minimize(context, maxIterations=10)  # or clashes would cancel the energy
+    modeller.positions = context.getState(positions=True).getPositions()
     return forcefield, modeller
 
 

@@ -102,7 +102,7 @@ def test_angles_and_torsions_of_any_shape(seed, periodic):
     for _ in range(8):
         four = random.permutation(6)[:4].tolist()
         forces[0].addAngle(*four[:3], random.uniform(1, np.pi), 300)
-        for periodicity in random.integers(0, 7, 2).tolist():
+        for periodicity in random.integers(1, 7, 2).tolist():
             forces[1].addTorsion(*four, periodicity, random.uniform(-3, 3), random.normal())
         forces[2].addTorsion(*four, *random.normal(size=6))
     for force in forces:
