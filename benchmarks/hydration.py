@@ -46,6 +46,7 @@ def main() -> None:
             options.molecules / f"{name}.prmtop",
             "water",
             solvent_count=305,
+            cutoff=1.0,
             liquid_duration=20,
             duration=24,
             equilibration=3,
