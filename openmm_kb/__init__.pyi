@@ -94,8 +94,12 @@ from .order.geometry import Torsion as Torsion
 from .order.lattice import LatticeParameter as LatticeParameter
 from .order.lattice import LatticeParameters as LatticeParameters
 from .order.lattice_sites import ChainTwist as ChainTwist
+from .order.lattice_sites import LatticeSites as LatticeSites
 from .order.lattice_sites import Polymorphs as Polymorphs
 from .order.nucleus import Nucleus as Nucleus
+from .order.nucleus import NucleusParameter as NucleusParameter
+from .order.nucleus_calibration import NucleusCalibration as NucleusCalibration
+from .order.parameters import FamilyMember as FamilyMember
 from .order.parameters import LinearCombination as LinearCombination
 from .sampling.thermostat_reporter import ThermostatReporter as ThermostatReporter
 from .sampling.windows.integration import Integral as Integral

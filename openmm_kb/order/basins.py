@@ -15,7 +15,18 @@ from openmm_kb.core.units import Floats, Scalar
 
 
 class Outcome(enum.IntEnum):
-    """How a trajectory ended."""
+    """How a trajectory ended.
+
+    Attributes:
+        A: In basin A.
+        B: In basin B.
+        UNDECIDED: In neither, when its time ran out.
+        BLOWN_UP: With positions or energies that are not finite.
+
+    Example:
+        >>> kb.Outcome(1).name
+        'B'
+    """
 
     A = 0
     B = 1
@@ -62,10 +73,24 @@ class _Range:
 
 
 class Basin:
-    """The configurations whose order parameter, `f(positions, box)`, lies from `low` to `high`, both included.
+    """The configurations whose order parameter lies from `low` to `high`, both included.
 
-    `first & second` is the basin that meets both conditions. With a `period` (by default the order parameter's
-    own attribute of that name) the range may run past the branch cut, as 150° to 210° does.
+    `first & second` is the basin that meets both conditions.
+
+    Args:
+        order_parameter: A function `f(positions, box)` of arrays in nm that returns one number.
+        low: The lower end, in the order parameter's unit or as a Quantity. Default: −∞.
+        high: The upper end. Default: ∞.
+        period: With one, the range may run past the branch cut, as 150° to 210° does. Default: the order parameter's
+            own attribute `period`, if it has one.
+
+    Raises:
+        InputError: If neither end is finite, `low` is above `high`, or the range covers the whole period.
+
+    Example:
+        >>> bound = kb.Basin(kb.Distance(0, 1), high=0.4)
+        >>> bound.contains(np.array([[0, 0, 0], [0.3, 0, 0]]))
+        True
     """
 
     def __init__(
@@ -110,7 +135,15 @@ class Basin:
         return [(condition.low, condition.high) for condition in self._ranges]
 
     def contains(self, positions: Floats, box: Floats | None = None) -> bool:
-        """Whether a configuration, in nm, lies in the basin. An order parameter that is NaN puts it outside."""
+        """Whether a configuration lies in the basin.
+
+        Args:
+            positions: Of all the System's atoms, in nm.
+            box: Its edges as rows, in nm. Default: None, for an isolated system.
+
+        Returns:
+            True if every condition holds. An order parameter that is NaN puts the configuration outside.
+        """
         return self._holds(Frame(positions, box), {})
 
     def _holds(self, frame: Frame, known: dict[int, float]) -> bool:

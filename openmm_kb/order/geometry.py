@@ -6,20 +6,36 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import openmm
-from openmm import unit
+from openmm import app, unit
 
 from openmm_kb.core.box import as_box, minimum_image
+from openmm_kb.core.chemistry.selection import Selectors, select_species
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import Molecules
-from openmm_kb.core.units import NM, Floats, count, number, vectors
+from openmm_kb.core.units import NM, Bools, Floats, count, number, vectors
 
 Point: TypeAlias = int | Iterable[int]
 
 
 def whole_positions(molecules: Molecules, positions: Any, box: Any) -> tuple[Floats, Floats | None]:
     """Checked positions with each molecule in one piece, and the checked box."""
-    box = as_box(box)
-    return molecules.whole(vectors(positions, NM, "positions", len(molecules.atom_masses)), box), box
+    positions, box = molecules.checked(positions, box)
+    return molecules.whole(positions, box), box
+
+
+def known_masses(molecules: Molecules) -> Floats:
+    """Each atom's real mass; in a molecule with a frozen atom of unknown mass, the System's."""
+    unknown = np.isnan(molecules.sum(molecules.real_masses))[molecules.of_atom]
+    return np.where(unknown, molecules.atom_masses, molecules.real_masses)
+
+
+def chosen_molecules(molecules: Molecules, topology: app.Topology | None, species: Selectors) -> Bools:
+    """A mask of the molecules of those species; of all for None."""
+    if species is None:
+        return np.ones(len(molecules), dtype=bool)
+    if topology is None:
+        raise InputError("species needs topology=, which has the elements and the residue names")
+    return select_species(molecules, topology, species)
 
 
 def centroid_force(
@@ -75,7 +91,17 @@ class _Geometry:
         raise NotImplementedError
 
     def force(self, system: openmm.System) -> openmm.Force:
-        """A new force whose energy is the value, for a CustomCVForce in `system`."""
+        """A new force whose energy is the value.
+
+        Args:
+            system: The System in which the force will act; it is not changed.
+
+        Returns:
+            A force that belongs to no System yet. Put it inside a CustomCVForce.
+
+        Raises:
+            InputError: If the System has too few atoms.
+        """
         self._check(system.getNumParticles())
         force = centroid_force(self._expression(), [self.groups])
         force.setUsesPeriodicBoundaryConditions(system.usesPeriodicBoundaryConditions())
@@ -91,7 +117,22 @@ def _dot(u: list[float], v: list[float]) -> float:
 
 
 class Distance(_Geometry):
-    """The distance a–b in nm, to the nearest image. Each point is an atom's index, or a list for their centroid."""
+    """The distance a–b in nm, to the nearest image, as an order parameter with a force.
+
+    Call it with positions in nm and the box, or None. Each point is an atom's index, or a list of atoms for their
+    unweighted centroid.
+
+    Args:
+        a: The first point.
+        b: The second point.
+
+    Raises:
+        InputError: If a point is empty, or both are the same.
+
+    Example:
+        >>> kb.Distance(0, [1, 2])(np.array([[0, 0, 0], [0.5, 0.1, 0], [0.5, -0.1, 0]]))
+        0.5
+    """
 
     unit = "nm"
 
@@ -106,7 +147,23 @@ class Distance(_Geometry):
 
 
 class Angle(_Geometry):
-    """The angle a–b–c in radians. Each point is an atom's index, or a list for their centroid."""
+    """The angle a–b–c in radians, as an order parameter with a force.
+
+    Call it with positions in nm and the box, or None. Each point is an atom's index, or a list of atoms for their
+    unweighted centroid.
+
+    Args:
+        a: The end of one arm.
+        b: The vertex.
+        c: The end of the other arm.
+
+    Raises:
+        InputError: If a point is empty, or two are the same.
+
+    Example:
+        >>> round(kb.Angle(0, 1, 2)(np.eye(3)), 4)
+        1.0472
+    """
 
     def __init__(self, a: Point, b: Point, c: Point) -> None:
         super().__init__(a, b, c)
@@ -120,9 +177,25 @@ class Angle(_Geometry):
 
 
 class Torsion(_Geometry):
-    """The torsion a–b–c–d in radians, within π of `centre`. Each point is an atom's index, or a list for a centroid.
+    """The torsion a–b–c–d in radians, as an order parameter with a force.
 
-    The value jumps by 2π opposite `centre`. For a linear fit, put that jump where the system does not go.
+    Call it with positions in nm and the box, or None. Each point is an atom's index, or a list of atoms for their
+    unweighted centroid.
+
+    Args:
+        a: The first point.
+        b: The start of the axis.
+        c: The end of the axis.
+        d: The last point.
+        centre: The value lies within π of this angle, in radians, and jumps by 2π opposite it. For a linear fit, put
+            that jump where the system does not go. Default: 0.
+
+    Raises:
+        InputError: If a point is empty, two are the same, or `centre` is beyond ±2π.
+
+    Example:
+        >>> round(kb.Torsion(0, 1, 2, 3)(np.array([[1.0, 0, 0], [0, 0, 0], [0, 0, 1], [0, 1, 1]])), 4)
+        1.5708
     """
 
     period = 2 * math.pi

@@ -8,12 +8,14 @@ from typing import Any
 
 import numpy as np
 import openmm
+from openmm import app
 
+from openmm_kb.core.chemistry.frozen import weighed_molecules
+from openmm_kb.core.chemistry.selection import Selectors
 from openmm_kb.core.errors import InputError
-from openmm_kb.core.molecules import find_molecules
 from openmm_kb.core.units import NM, Floats, vectors
-from openmm_kb.order.geometry import centroid_force
-from openmm_kb.order.lattice_sites import AXES, ChainTwist, Polymorphs, Region, Sites, axis_index
+from openmm_kb.order.geometry import centroid_force, chosen_molecules
+from openmm_kb.order.lattice_sites import AXES, ChainTwist, LatticeSites, Polymorphs, Region, axis_index
 from openmm_kb.order.parameters import unknown_name
 
 _ANGLES = {(1, 2): "alpha", (0, 2): "beta", (0, 1): "gamma"}
@@ -36,7 +38,17 @@ def _edge(block: Floats, axis: int) -> tuple[float, list[float]]:
 
 @dataclass(frozen=True, repr=False)
 class LatticeParameter:
-    """One length (per lattice step, nm), ratio or angle (radians) of one region."""
+    """One length, ratio or angle of one region, as `LatticeParameters` gives it by name.
+
+    Call it with positions in nm and the box.
+
+    Attributes:
+        lattice: Its family.
+        name: Such as "b/c@b-c+4".
+        region: The slices of the grid that it covers.
+        axes: The one or two axes that it measures; a is 0.
+        unit: "nm" for a length per lattice step, "rad" for an angle, and "" for a ratio.
+    """
 
     lattice: "LatticeParameters"
     name: str
@@ -65,7 +77,17 @@ class LatticeParameter:
         return centroid_force(expression, rows, sites.weights)
 
     def force(self, system: openmm.System) -> openmm.Force:
-        """A new force whose energy is the value, for a CustomCVForce in `system`, which must be isolated."""
+        """A new force whose energy is the value.
+
+        Args:
+            system: The System in which the force will act, which must be isolated.
+
+        Returns:
+            A force that belongs to no System yet. Put it inside a CustomCVForce.
+
+        Raises:
+            InputError: If the System is periodic, or has another number of atoms.
+        """
         sites = self.lattice.sites
         sites.check(system.getNumParticles())
         if system.usesPeriodicBoundaryConditions():
@@ -88,17 +110,37 @@ class LatticeParameter:
 class LatticeParameters:
     """A family of order parameters: the lattice lengths, their ratios and the angles of a block of molecules.
 
-    `grid[i, j, k]` is the number of the molecule that lies i steps along a, j along b and k along c; a fourth axis
-    lists the molecules of a cell that holds several. A length is the mean distance between the centres of mass at the
-    two ends of each row, per step. An angle lies between two such mean row vectors.
+    A length is the mean distance between the centres of mass at the two ends of each row, in nm per step. An angle lies
+    between two such mean row vectors, in radians. Called with positions in nm and the box, the family returns all its
+    values by name. ``lattice[name]`` is one `LatticeParameter`, which has a force.
 
     Names are like "b", "b/c" and "alpha" for the whole block; "b@c=2" in layer 2 along c; "b/c@b-c+4" in the four
-    lowest layers along b and the four highest along c; and "b/c@a-b-c+4" in a corner cube. ``lattice[name]`` is one
-    order parameter, with a force.
+    lowest layers along b and the four highest along c; and "b/c@a-b-c+4" in a corner cube.
+
+    Args:
+        system: Gives the molecules and their masses.
+        grid: `grid[i, j, k]` is the number of the molecule that lies i steps along a, j along b and k along c. A fourth
+            axis lists the molecules of a cell that holds several.
+
+    Attributes:
+        sites: The block's `LatticeSites`.
+
+    Raises:
+        InputError: If the grid is under 2 long on an axis, or repeats a molecule. A call raises it if the bonds show
+            that the positions are not in nm.
+
+    References:
+        Beckham 2007, A computational investigation of nucleation processes in organic crystals, chapters 2 and 4.
+
+    Example:
+        >>> _, system, positions = kb.build_crystal("benzene", "benzene", repeats=(3, 3, 4))
+        >>> lattice = kb.LatticeParameters(system, np.arange(144).reshape(3, 3, 4, 4))
+        >>> round(lattice["b"](positions), 4)
+        0.9515
     """
 
     def __init__(self, system: openmm.System, grid: Any) -> None:
-        self.sites = Sites(find_molecules(system), grid)
+        self.sites = LatticeSites(weighed_molecules(system), grid)
         self._members: dict[str, LatticeParameter] = {}
         self._by_region: list[tuple[Region, tuple[int, ...], list[LatticeParameter]]] = []
         for suffix, (region, axes) in self.sites.regions.items():
@@ -110,13 +152,34 @@ class LatticeParameters:
             self._by_region.append((region, axes, members))
 
     @classmethod
-    def find(cls, system: openmm.System, positions: Any, cell: Any) -> "LatticeParameters":
-        """The family for a block of all the System's molecules, in any order, one to a cell.
+    def find(
+        cls,
+        system: openmm.System,
+        positions: Any,
+        cell: Any,
+        *,
+        species: Selectors = None,
+        topology: app.Topology | None = None,
+    ) -> "LatticeParameters":
+        """The family for a block of molecules in any order, one to a cell.
 
-        `cell` holds the steps a, b and c between neighbouring molecules in `positions`, as rows.
+        Args:
+            system: Gives the molecules and their masses.
+            positions: Of all its atoms, in nm, with the block in one piece.
+            cell: The steps a, b and c between neighbouring molecules in `positions`, as rows, in nm.
+            species: In place of all molecules: residue names, or substances as "formula:C2H6O", "smiles:CCO" or
+                "like:0". Default: all.
+            topology: The System's, which `species` needs. Default: none.
+
+        Returns:
+            The family, with the grid that the positions show.
+
+        Raises:
+            InputError: If the molecules do not fill a block, one to each site.
         """
-        molecules = find_molecules(system)
-        centres = molecules.centres(vectors(positions, NM, "positions", system.getNumParticles()))
+        molecules = weighed_molecules(system, topology)
+        chosen = np.flatnonzero(chosen_molecules(molecules, topology, species))
+        centres = molecules.centres(molecules.checked(positions, None)[0])[chosen]
         cell = vectors(cell, NM, "cell", 3)
         if abs(np.linalg.det(cell)) < 1e-9:
             raise InputError("the three vectors of cell lie in one plane")
@@ -129,7 +192,7 @@ class LatticeParameters:
                 "sites, one to each; check the cell, or give the grid of molecule numbers yourself"
             )
         grid = np.empty(shape, dtype=int)
-        grid[tuple(places.T)] = np.arange(len(places))
+        grid[tuple(places.T)] = chosen
         return cls(system, grid)
 
     def __repr__(self) -> str:
@@ -154,9 +217,24 @@ class LatticeParameters:
         return values
 
     def twist(self, chain_axis: str = "a") -> ChainTwist:
-        """The family of twists and splays of the chains of flat molecules that run along an axis."""
+        """The twists and splays of chains of flat molecules.
+
+        Args:
+            chain_axis: "a", "b" or "c", along which the chains run. Default: "a".
+
+        Returns:
+            A family of order parameters, in radians.
+        """
         return ChainTwist(self.sites, axis_index(chain_axis))
 
     def polymorphs(self, ranges: Mapping[str, tuple[float, float]], *, by: str = "b/c") -> Polymorphs:
-        """The family of counts and nucleus sizes of each form. `ranges` gives each form's limits on the local `by`."""
+        """The number of sites in each solid form, and the size of each form's largest cluster.
+
+        Args:
+            ranges: For each form's name, the lower and upper limit of `by` at a site. They must not overlap.
+            by: A length such as "b", in nm, or a ratio. Default: "b/c".
+
+        Returns:
+            A family of order parameters.
+        """
         return Polymorphs(self.sites, ranges, by)

@@ -13,8 +13,8 @@ from openmm_kb.core.box import minimum_image
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import Molecules
 from openmm_kb.core.units import Floats, Ints
-from openmm_kb.order.geometry import whole_positions
-from openmm_kb.order.parameters import Member
+from openmm_kb.order.geometry import known_masses, whole_positions
+from openmm_kb.order.parameters import FamilyMember
 
 AXES = ("a", "b", "c")
 Region: TypeAlias = tuple[slice, ...]
@@ -46,8 +46,14 @@ def _regions(shape: tuple[int, ...]) -> dict[str, tuple[Region, tuple[int, ...]]
     return regions
 
 
-class Sites:
-    """A block of lattice sites. `grid` is (a, b, c, molecules in a site); `weights` sum to 1 over a site's atoms."""
+class LatticeSites:
+    """The block of lattice sites that a `LatticeParameters` measures.
+
+    Attributes:
+        grid: Molecule numbers, shaped (a, b, c, molecules in a site).
+        weights: Each atom's share of its site's mass; zero for an atom on no site.
+        regions: Each region's slices of the grid and the axes measured in it, by the suffix of its members' names.
+    """
 
     def __init__(self, molecules: Molecules, grid: Any) -> None:
         try:
@@ -61,28 +67,55 @@ class Sites:
         self.molecules = molecules
         self.grid: Ints = given.astype(np.int64).reshape(*given.shape[:3], -1)
         self.regions = _regions(self.grid.shape)
-        masses = molecules.masses[self.grid]
+        atom_masses = known_masses(molecules)
+        masses = molecules.sum(atom_masses)[self.grid]
         if not masses.all():
-            raise InputError("grid holds a molecule without mass, which has no centre of mass")
+            raise InputError(
+                "grid holds a molecule without mass, which has no centre of mass; if its atoms are frozen, give a copy "
+                "of the System with their real masses"
+            )
         site_masses = np.full(len(molecules), np.inf)
         site_masses[self.grid] = masses.sum(axis=3, keepdims=True)
-        self.weights = molecules.atom_masses / site_masses[molecules.of_atom]
+        self.weights = atom_masses / site_masses[molecules.of_atom]
         self._shares = (masses / site_masses[self.grid])[..., None]
 
     def __repr__(self) -> str:
         return f"{'×'.join(map(str, self.grid.shape[:3]))} sites, grid {zlib.crc32(self.grid.tobytes()):08x}"
 
     def check(self, atoms: int) -> None:
+        """Refuse a System of another size.
+
+        Args:
+            atoms: Its number of atoms.
+
+        Raises:
+            InputError: If the sites were made for another number.
+        """
         if atoms != len(self.weights):
             raise InputError(f"the lattice was made for a System of {len(self.weights)} atoms, not {atoms}")
 
     def atoms(self, molecules: Ints) -> list[int]:
-        """The atoms of these molecules."""
+        """The atoms of some molecules.
+
+        Args:
+            molecules: An array of molecule numbers, such as a part of `grid`.
+
+        Returns:
+            Their atoms' indices, molecule after molecule.
+        """
         atoms, starts = self.molecules.atoms, self.molecules.starts
         return np.concatenate([atoms[starts[m] : starts[m + 1]] for m in molecules.ravel()]).tolist()
 
     def centres(self, positions: Floats, box: Floats | None) -> Floats:
-        """The sites' centres of mass as (a, b, c, 3), with the block in one piece however it was wrapped."""
+        """The sites' centres of mass, with the block in one piece however it was wrapped.
+
+        Args:
+            positions: Of all the System's atoms, in nm.
+            box: Its edges as rows, in nm. None for an isolated system.
+
+        Returns:
+            An array of shape (a, b, c, 3), in nm.
+        """
         positions, box = whole_positions(self.molecules, positions, box)
         centres = self.molecules.centres(positions)[self.grid]
         if box is not None:
@@ -92,6 +125,9 @@ class Sites:
         return (centres * self._shares).sum(axis=3)
 
 
+Sites = LatticeSites  # the name in pickles of release 0.1.0
+
+
 def _at_sites(links: Floats, axis: int) -> Floats:
     """For each site, the mean over its one or two links along an axis."""
     padded = np.pad(links, [(1, 1) if other == axis else (0, 0) for other in range(3)], mode="edge")
@@ -99,9 +135,17 @@ def _at_sites(links: Floats, axis: int) -> Floats:
 
 
 class Polymorphs:
-    """A family: "FORM_count" sites of each form, "FORM_size" of its largest cluster, and "interface_count"."""
+    """A family of order parameters, from `LatticeParameters.polymorphs`; ``forms[name]`` is one of them.
 
-    def __init__(self, sites: Sites, ranges: Mapping[str, tuple[float, float]], by: str) -> None:
+    "FORM_count" is the number of sites in a form, and "FORM_size" that in its largest cluster of sites that share
+    faces. "interface_count" is the number in no form.
+
+    Attributes:
+        ranges: Each form's lower and upper limit.
+        by: The length or ratio to which the limits apply.
+    """
+
+    def __init__(self, sites: LatticeSites, ranges: Mapping[str, tuple[float, float]], by: str) -> None:
         self._sites, self.by = sites, by
         self._axes = [axis_index(name) for name in by.split("/", maxsplit=1)]
         try:
@@ -117,17 +161,33 @@ class Polymorphs:
     def __repr__(self) -> str:
         return f"Polymorphs({self._sites!r}, {self.ranges}, by={self.by!r})"
 
-    def __getitem__(self, name: str) -> Member:
-        return Member(self, name)
+    def __getitem__(self, name: str) -> FamilyMember:
+        return FamilyMember(self, name)
 
     def local(self, positions: Floats, box: Floats | None = None) -> Floats:
-        """The length or ratio at each site, from the distances to its neighbours; shaped like the grid."""
+        """The length or ratio `by` at each site, from the distances to its neighbours.
+
+        Args:
+            positions: Of all the System's atoms, in nm.
+            box: Its edges as rows, in nm. Default: None, for an isolated system.
+
+        Returns:
+            An array of shape (a, b, c); a length is in nm.
+        """
         centres = self._sites.centres(positions, box)
         lengths = [_at_sites(np.linalg.norm(np.diff(centres, axis=axis), axis=3), axis) for axis in self._axes]
         return lengths[0] if len(lengths) == 1 else lengths[0] / lengths[1]
 
     def labels(self, positions: Floats, box: Floats | None = None) -> np.ndarray:
-        """The name of each site's form, or "interface"; shaped like the grid."""
+        """Each site's form.
+
+        Args:
+            positions: Of all the System's atoms, in nm.
+            box: Its edges as rows, in nm. Default: None, for an isolated system.
+
+        Returns:
+            An array of shape (a, b, c) that holds the forms' names, or "interface".
+        """
         local = self.local(positions, box)
         inside = [(low < local) & (local < high) for low, high in self.ranges.values()]
         return np.select(inside, list(self.ranges), "interface")
@@ -147,18 +207,25 @@ def _unit(vectors: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class ChainTwist:
-    """A family, in radians, for each region: "twist" between successive molecules of a chain, "relative_twist" between
-    molecules of neighbouring chains, and "splay" of a chain from the mean direction of all."""
+    """A family of order parameters in radians, from `LatticeParameters.twist`; ``twists[name]`` is one of them.
 
-    sites: Sites
+    Each region has a "twist" between successive molecules of a chain, a "relative_twist" between molecules of
+    neighbouring chains, and a "splay" of a chain from the mean direction of all.
+
+    Attributes:
+        sites: The block, with one flat molecule on each site.
+        axis: That along which the chains run; a is 0.
+    """
+
+    sites: LatticeSites
     axis: int
 
     def __post_init__(self) -> None:
         if self.sites.grid.shape[3] > 1 or np.diff(self.sites.molecules.starts)[self.sites.grid].min() < 3:
             raise InputError("chain twist needs one molecule of at least three atoms on each site")
 
-    def __getitem__(self, name: str) -> Member:
-        return Member(self, name)
+    def __getitem__(self, name: str) -> FamilyMember:
+        return FamilyMember(self, name)
 
     def _normals(self, positions: Floats, box: Floats | None) -> Floats:
         molecules = self.sites.molecules

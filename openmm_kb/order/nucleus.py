@@ -8,17 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import openmm
-from openmm import unit
+from openmm import app, unit
 
 from openmm_kb.core.box import as_box
+from openmm_kb.core.chemistry.frozen import weighed_molecules
+from openmm_kb.core.chemistry.selection import Selectors
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.frames import Frame, as_frames
-from openmm_kb.core.molecules import components, find_molecules, select_indices
+from openmm_kb.core.molecules import components, select_indices
 from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.units import NM, Bools, Floats, Ints, Scalar, count, number, positive
 from openmm_kb.forces.pair_energies import PairEnergies
-from openmm_kb.order.geometry import whole_positions
-from openmm_kb.order.nucleus_calibration import Calibration, calibrate, connection_counts, neighbours
+from openmm_kb.order.geometry import chosen_molecules, known_masses, whole_positions
+from openmm_kb.order.nucleus_calibration import NucleusCalibration, calibrate, connection_counts, neighbours
 from openmm_kb.order.nucleus_shape import accessible_area, principal_moments, unwrap_cluster
 from openmm_kb.order.parameters import unknown_name
 from openmm_kb.order.steinhardt import invariants
@@ -53,7 +55,15 @@ class _Labelled(NamedTuple):
 
 
 @dataclass(frozen=True, repr=False)
-class _Member:
+class NucleusParameter:
+    """One order parameter of a `Nucleus`, as ``nucleus[name]`` gives it: call it with positions in nm and the box.
+
+    Attributes:
+        nucleus: Its family.
+        name: Such as "size".
+        group: Names the members that are computed along with it. No others are.
+    """
+
     nucleus: "Nucleus"
     name: str
     group: str
@@ -66,15 +76,48 @@ class _Member:
         return float(values[_GROUPS[self.group].index(self.name)])
 
 
+_Member = NucleusParameter  # the name in pickles of release 0.1.0
+
+
 class Nucleus:
     """A family of order parameters for the largest cluster of solid molecules; ``nucleus[name]`` is one of them.
 
-    Molecules are neighbours if their centres of mass lie within `cutoff`. Two neighbours are connected if
-    q6(i)·q6(j) ≥ `threshold`, a molecule with at least `connections` connections is solid, and solid neighbours form
-    clusters. These three depend on the system: `Nucleus.calibrate` finds them. `molecules` lists the numbers of the
-    molecules to consider, such as a solute's. `probe` is the radius used for the surface area.
+    Called with positions in nm and the box, it returns all its values by name. `cutoff`, `threshold` and `connections`
+    depend on the system: `Nucleus.calibrate` finds them.
+
+    Args:
+        system: Gives the molecules, their masses and their nonbonded terms.
+        cutoff: Molecules are neighbours if their centres of mass lie within this distance, in nm.
+        threshold: Two neighbours are connected if q6(i)·q6(j) is at least this, from −1 to 1.
+        connections: A molecule with at least this many connections is solid. Solid neighbours form clusters.
+        molecules: The numbers of the molecules to consider, such as a solute's. Default: all.
+        probe: The radius of the probe for the surface area, in nm. Default: 0.14.
+        species: In place of `molecules`: residue names, or substances as "formula:C2H6O", "smiles:CCO" or
+            "like:0". Default: all.
+        topology: The System's, which `species` needs. Default: none.
+
+    Attributes:
+        names: Those of all members: counts, moments of inertia, area, energies, and Steinhardt's invariants.
+        calibration: The `NucleusCalibration` if `calibrate` made the family, and otherwise None.
+
+    Raises:
+        InputError: If a setting is out of range. A call raises it if the cutoff is over half the box, or if the bonds
+            show that the positions are not in nm.
+
+    Warns:
+        KBWarning: If the System's nonbonded terms cannot be read, so that area and energies are NaN.
+
+    References:
+        Beckham 2007, A computational investigation of nucleation processes in organic crystals, chapter 5.
+
+    Example:
+        >>> _, system, positions = kb.build_crystal("benzene", "benzene", repeats=(3, 3, 4))
+        >>> nucleus = kb.Nucleus(system, cutoff=0.65, threshold=0.5, connections=5)
+        >>> nucleus["size"](positions, system.getDefaultPeriodicBoxVectors())
+        144.0
     """
 
+    calibration: NucleusCalibration | None
     names = tuple(name for names in _GROUPS.values() for name in names)
 
     def __init__(
@@ -86,16 +129,22 @@ class Nucleus:
         connections: int,
         molecules: Iterable[int] | None = None,
         probe: Scalar = 0.14,
+        species: Selectors = None,
+        topology: app.Topology | None = None,
     ) -> None:
         self.cutoff, self.probe = positive(cutoff, NM, "cutoff"), positive(probe, NM, "probe")
         self.threshold = number(threshold, unit.dimensionless, "threshold")
         self.connections = count(connections, "connections")
         if not -1 < self.threshold < 1:
             raise InputError(f"threshold is a product of unit vectors, so it lies between −1 and 1, not {threshold}")
-        self.calibration: Calibration | None = None
-        self._molecules = find_molecules(system)
-        everything = range(len(self._molecules))
-        self._chosen = np.flatnonzero(select_indices(self._molecules, everything if molecules is None else molecules))
+        self.calibration = None
+        self._molecules = weighed_molecules(system, topology)
+        if molecules is None:
+            self._chosen = np.flatnonzero(chosen_molecules(self._molecules, topology, species))
+        elif species is None:
+            self._chosen = np.flatnonzero(select_indices(self._molecules, molecules))
+        else:
+            raise InputError("give molecules or species, not both")
         self._pair_energies: PairEnergies | None = None
         try:
             model = read_pair_model(system, polarization=True, tuned=True)
@@ -114,20 +163,45 @@ class Nucleus:
         cutoff: Scalar | None = None,
         molecules: Iterable[int] | None = None,
         probe: Scalar = 0.14,
+        species: Selectors = None,
+        topology: app.Topology | None = None,
     ) -> "Nucleus":
-        """The family whose thresholds best tell a crystal from a liquid; its `calibration` says how well.
+        """The family whose thresholds best tell a crystal from a liquid.
 
-        `crystal` and `liquid` are configurations of `system` (Frames, States or an mdtraj Trajectory), taken at the
-        temperature of interest. By default the cutoff ends the first shell of neighbours.
+        Args:
+            system: As for `Nucleus`.
+            crystal: Configurations of the crystal at the temperature of interest: Frames, States or a Trajectory.
+            liquid: Those of the liquid, at the same temperature.
+            cutoff: In nm. Default: the end of the first shell of neighbours.
+            molecules: The numbers of the molecules to consider, such as a solute's. Default: all.
+            probe: The radius of the probe for the surface area, in nm. Default: 0.14.
+            species: In place of `molecules`: residue names, or substances as "formula:C2H6O", "smiles:CCO" or
+                "like:0". Default: all.
+            topology: The System's, which `species` needs. Default: none.
+
+        Returns:
+            The family. Its `calibration` says how well it tells the two apart.
+
+        Raises:
+            InputError: If there are under 30 molecules, or the shares of wrong labels add up to over 50 %.
+
+        Warns:
+            KBWarning: If they add up to over 10 %.
         """
         given = None if cutoff is None else positive(cutoff, NM, "cutoff")
-        nucleus = cls(system, cutoff=1, threshold=0, connections=1, molecules=molecules, probe=probe)
+        nucleus = cls(
+            system,
+            cutoff=1,
+            threshold=0,
+            connections=1,
+            molecules=molecules,
+            probe=probe,
+            species=species,
+            topology=topology,
+        )
         box = as_box(system.getDefaultPeriodicBoxVectors()) if system.usesPeriodicBoundaryConditions() else None
         crystal, liquid = (
-            [
-                Frame(*nucleus._centres(f.positions, f.box)[1:])
-                for f in as_frames(x, name, system.getNumParticles(), box)
-            ]
+            [Frame(*nucleus._centres(f.positions, f.box)[1:]) for f in as_frames(x, name, nucleus._molecules, box)]
             for name, x in (("crystal", crystal), ("liquid", liquid))
         )
         found = nucleus.calibration = calibrate(crystal, liquid, given)
@@ -137,10 +211,10 @@ class Nucleus:
     def __repr__(self) -> str:
         return f"Nucleus(cutoff={self.cutoff:g}, threshold={self.threshold:g}, connections={self.connections})"
 
-    def __getitem__(self, name: str) -> _Member:
+    def __getitem__(self, name: str) -> NucleusParameter:
         for group, names in _GROUPS.items():
             if name in names:
-                return _Member(self, name, group)
+                return NucleusParameter(self, name, group)
         raise unknown_name(name, self.names)
 
     def __call__(self, positions: Floats, box: Floats | None = None) -> dict[str, float]:
@@ -149,7 +223,15 @@ class Nucleus:
         return dict(zip(self.names, values, strict=True))
 
     def labels(self, positions: Floats, box: Floats | None = None) -> Ints:
-        """For each of the System's molecules: 2 in the largest cluster, 1 if solid elsewhere, and otherwise 0."""
+        """A mark for each molecule, as for a picture.
+
+        Args:
+            positions: Of all the System's atoms, in nm.
+            box: Its edges as rows, in nm. Default: None, for an isolated system.
+
+        Returns:
+            For each of the System's molecules: 2 in the largest cluster, 1 if solid elsewhere, and otherwise 0.
+        """
         frame = self._label(positions, box)
         labels = np.zeros(len(self._molecules), dtype=np.int64)
         labels[self._chosen] = frame.solid.astype(int) + frame.cluster
@@ -189,7 +271,7 @@ class Nucleus:
     def _inertia(self, frame: _Labelled) -> list[float]:
         if (found := self._cluster_atoms(frame)) is None:
             return [math.nan] * 4
-        moments = principal_moments(found[1], self._molecules.atom_masses[found[0]])
+        moments = principal_moments(found[1], known_masses(self._molecules)[found[0]])
         return [*moments, moments[2] / moments[0] if moments[0] > 1e-9 * max(moments[2], 1) else math.nan]
 
     def _area(self, frame: _Labelled) -> list[float]:

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from openmm_kb.core.box import half_width
 from openmm_kb.core.errors import InputError, KBWarning
-from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.estimate import Estimate, doubts_of
 from openmm_kb.core.frames import Frame
 from openmm_kb.core.timeseries import mean_estimate
 from openmm_kb.core.units import Floats, Ints
@@ -20,8 +20,16 @@ _ALLOWANCE, _DOUBTFUL, _HOPELESS = 0.01, 0.1, 0.5  # the two shares of wrong lab
 
 
 @dataclass(frozen=True)
-class Calibration:
-    """The chosen values, and the shares of each phase's molecules that they label solid."""
+class NucleusCalibration:
+    """What `Nucleus.calibrate` chose, and how well that tells the phases apart.
+
+    Attributes:
+        cutoff: The distance within which molecules are neighbours, in nm.
+        threshold: The least q6·q6 of connected neighbours.
+        connections: The least number of connections of a solid molecule.
+        solid_in_crystal: The share of the crystal's molecules that are labelled solid.
+        solid_in_liquid: That of the liquid's.
+    """
 
     cutoff: float
     threshold: float
@@ -30,10 +38,17 @@ class Calibration:
     solid_in_liquid: Estimate
 
     def __str__(self) -> str:
-        return (
+        doubts = doubts_of(
+            {"the share in the crystal": self.solid_in_crystal, "that in the liquid": self.solid_in_liquid}
+        )
+        summary = (
             f"cutoff {self.cutoff:g} nm, threshold {self.threshold:g}, connections {self.connections}: "
             f"the solid share is {self.solid_in_crystal} in the crystal and {self.solid_in_liquid} in the liquid"
         )
+        return "\n".join([summary, *doubts])
+
+
+Calibration = NucleusCalibration  # the name in pickles of release 0.1.0
 
 
 def neighbours(centres: Floats, box: Floats | None, cutoff: float) -> tuple[Ints, Floats, Floats]:
@@ -74,7 +89,7 @@ def _lowest_cut(crystal: np.ndarray, liquid: np.ndarray, cuts: np.ndarray) -> fl
     return float(cuts[np.argmax(wrong <= wrong.min() + _ALLOWANCE)])
 
 
-def calibrate(crystal: Sequence[Frame], liquid: Sequence[Frame], cutoff: float | None) -> Calibration:
+def calibrate(crystal: Sequence[Frame], liquid: Sequence[Frame], cutoff: float | None) -> NucleusCalibration:
     """Calibrate on frames of molecules' centres.
 
     A small nucleus is far less ordered than the bulk crystal. The labels that part the bulk phases best can miss nine
@@ -102,4 +117,4 @@ def calibrate(crystal: Sequence[Frame], liquid: Sequence[Frame], cutoff: float |
         )
     if wrong > _DOUBTFUL:
         warnings.warn(f"q6·q6 tells the phases apart poorly: {report}; try another cutoff", KBWarning, stacklevel=3)
-    return Calibration(cutoff, threshold, connections, in_crystal, in_liquid)
+    return NucleusCalibration(cutoff, threshold, connections, in_crystal, in_liquid)

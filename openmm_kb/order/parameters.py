@@ -88,8 +88,13 @@ def evaluate_rates(
 
 
 @dataclass(frozen=True)
-class Member:
-    """One value of a family, as an order parameter of its own."""
+class FamilyMember:
+    """One value of a family, as an order parameter of its own: call it with positions in nm and the box.
+
+    Attributes:
+        family: The function that returns all the values by name.
+        name: The name of this one.
+    """
 
     family: OrderParameter
     name: str
@@ -103,6 +108,9 @@ class Member:
         return _as_float(values[self.name], self.name)
 
 
+Member = FamilyMember  # the name in pickles of release 0.1.0
+
+
 def select(order_parameters: OrderParameters, name: str) -> Single:
     """The one order parameter that `evaluate` reports under `name`."""
     functions: Mapping[str, Any] = _by_key(order_parameters)
@@ -113,7 +121,7 @@ def select(order_parameters: OrderParameters, name: str) -> Single:
         raise unknown_name(name, functions)
     key = max(keys, key=len)
     family, member = functions[key], name[len(key) + 1 :] if key else name
-    return family[member] if hasattr(family, "__getitem__") else Member(family, member)
+    return family[member] if hasattr(family, "__getitem__") else FamilyMember(family, member)
 
 
 def force_of(order_parameter: Any, system: openmm.System) -> openmm.Force:
@@ -129,7 +137,18 @@ def force_of(order_parameter: Any, system: openmm.System) -> openmm.Force:
 
 @dataclass(frozen=True)
 class LinearCombination:
-    """``intercept + Σ coefficient × term``, as an order parameter."""
+    """``intercept + Σ coefficient × term``, as an order parameter: call it with positions in nm and the box.
+
+    Attributes:
+        intercept: The constant.
+        coefficients: One for each term, per unit of that term.
+        terms: Order parameters that each return one number.
+
+    Example:
+        >>> stretch = kb.LinearCombination(-1.0, (2.0,), (kb.Distance(0, 1),))
+        >>> stretch(np.array([[0, 0, 0], [0.75, 0, 0]]))
+        0.5
+    """
 
     intercept: float
     coefficients: tuple[float, ...]
@@ -139,7 +158,17 @@ class LinearCombination:
         return self.intercept + float(np.dot(self.coefficients, [term(positions, box) for term in self.terms]))
 
     def force(self, system: openmm.System) -> openmm.Force:
-        """A new force whose energy is the value. Every term must have one."""
+        """A new force whose energy is the value.
+
+        Args:
+            system: The System in which the force will act; it is not changed.
+
+        Returns:
+            A force that belongs to no System yet. Put it inside a CustomCVForce.
+
+        Raises:
+            InputError: If a term has no force.
+        """
         products = "".join(f" + ({float(value)!r})*q{index}" for index, value in enumerate(self.coefficients))
         force = openmm.CustomCVForce(f"({float(self.intercept)!r}){products}")
         for index, term in enumerate(self.terms):

@@ -1,4 +1,9 @@
-"""Bond-orientational order: Steinhardt's invariants, and the q6·q6 products of neighbours."""
+"""Bond-orientational order: Steinhardt's invariants, and the q6·q6 products of neighbours.
+
+freud computes both, and the tests hold our invariants to it. We do not call it, because it works in single precision.
+The rate of an order parameter is a difference over ±1 fs, in which a cell's Q6 changes by about 1e-5, and a rounding
+error of 1e-7 would be a hundredth of that. These few lines also spare every user a compiled dependency.
+"""
 
 import functools
 import math

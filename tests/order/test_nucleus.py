@@ -1,3 +1,4 @@
+import copy
 import itertools
 import math
 import pickle
@@ -12,7 +13,9 @@ from hypothesis import strategies as st
 from scipy import special
 from scipy.spatial.transform import Rotation
 
+import openmm_kb as kb
 from openmm_kb import InputError, KBWarning, Nucleus
+from openmm_kb.builders.assemble import assemble
 from openmm_kb.core.frames import Frame
 from openmm_kb.order.steinhardt import invariants
 
@@ -191,3 +194,46 @@ def test_bad_input():
     ]:
         with pytest.raises(InputError, match=message):
             call()
+
+
+@pytest.fixture(scope="module")
+def benzene():
+    topology, system, positions = kb.build_crystal("benzene", "benzene", repeats=(3, 3, 4))
+    return topology, system, positions, kb.read_crystal("benzene").supercell((3, 3, 4)).box
+
+
+def test_positions_in_angstroms_are_refused(benzene):
+    _, system, positions, box = benzene
+    nucleus = Nucleus(system, cutoff=0.65, threshold=0.5, connections=5)
+    lattice = kb.LatticeParameters(system, np.arange(144).reshape(3, 3, 4, 4))
+    for function in (nucleus["size"], lattice["a"], lattice.polymorphs({"I": (0, 9)})):
+        with pytest.raises(InputError, match="ngstr"):
+            function(10 * positions, 10 * box)
+    assert nucleus["size"](10 * positions * openmm.unit.angstrom, box) == 144
+
+
+def test_frozen_atoms_keep_their_real_masses(benzene):
+    _, system, positions, _ = benzene
+    frozen = copy.deepcopy(system)
+    for atom in [*range(12), 12, 13, 14]:
+        frozen.setParticleMass(atom, 0)
+    values = []
+    for one in (system, frozen):
+        lattice = kb.LatticeParameters(one, np.arange(144).reshape(3, 3, 4, 4))
+        values.append(Nucleus(one, cutoff=0.65, threshold=0.5, connections=5)(positions, None) | lattice(positions))
+    assert values[1] == pytest.approx(values[0], rel=1e-4, nan_ok=True)
+
+
+def test_species_are_chosen_by_chemistry_under_one_residue_name():
+    ethane, methane = (kb.load_molecule(smiles=smiles, name="UNK") for smiles in ("CC", "C"))
+    topology, system = assemble([(ethane, 3), (methane, 27)], None)
+    sites = 0.45 * np.indices((3, 3, 3)).reshape(3, -1).T
+    positions = np.vstack([ethane.positions + 3 + k for k in range(3)] + [methane.positions + site for site in sites])
+    chosen = {"species": "smiles:C", "topology": topology}
+    labels = Nucleus(system, cutoff=0.5, threshold=0, connections=1, **chosen).labels(positions)
+    assert labels.tolist() == [0] * 3 + [2] * 27
+    assert kb.LatticeParameters.find(system, positions, 0.45 * np.eye(3), **chosen)["c"](positions) == pytest.approx(
+        0.45
+    )
+    with pytest.raises(InputError, match="species needs topology"):
+        Nucleus(system, cutoff=0.5, threshold=0, connections=1, species="smiles:C")
