@@ -53,28 +53,39 @@ def _in_the_cells_own_axes(found: spglib.SpglibDataset) -> tuple[Floats, Floats]
     return rotations[order], translations[order]
 
 
-def _relation(found: spglib.SpglibDataset) -> str:
+def _relation(axes: Floats) -> str:
     """How the conventional cell's Miller indices become the file's, as "(2h, k, l)"."""
     indices = []
-    for factors in np.rint(6 * found.transformation_matrix).T:
+    for factors in np.rint(6 * axes).T:
         terms = [f"{Fraction(int(n), 6)}{letter}" for n, letter in zip(factors, "hkl", strict=True) if n]
         terms = [re.sub(r"^(-?\d+)/(\d+)(.)", r"\1\3/\2", term) for term in terms]
         indices.append(re.sub(r"(?<![\d/])1(?=[hkl])", "", "+".join(terms).replace("+-", "-")))
     return f"({', '.join(indices)})"
 
 
-def _other_cell(found: spglib.SpglibDataset) -> str:
+def _conventional_axes(found: spglib.SpglibDataset) -> Floats:
+    """The file's edges as columns of the conventional cell's. A plain supercell keeps the directions of its edges."""
+    shifts = found.translations[(found.rotations == np.eye(3)).all(axis=(1, 2))]
+    whole = np.abs(shifts - shifts.round()) < 1e-3
+    repeats = np.diag([np.delete(whole, axis, axis=1).all(axis=1).sum() for axis in range(3)])
+    if np.isclose(np.linalg.det(repeats), abs(np.linalg.det(found.transformation_matrix)), atol=0.01):
+        return repeats.astype(float)
+    return found.transformation_matrix
+
+
+def _other_cell(found: spglib.SpglibDataset, box: Floats) -> str:
     """What the user must know about Miller indices, if the file's cell is larger or smaller than the conventional."""
-    ratio = Fraction(abs(np.linalg.det(found.transformation_matrix))).limit_denominator(4)
+    axes = _conventional_axes(found)
+    ratio = Fraction(abs(np.linalg.det(axes))).limit_denominator(4)
     if ratio == 1:
         return ""
-    cell = cell_parameters(found.std_lattice)
+    cell = cell_parameters(np.linalg.solve(axes.T, 10 * box))
     lengths = ", ".join(f"{length:.3f}" for length in cell[:3])
     angles = ", ".join(f"{round(angle, 2):g}" for angle in cell[3:])
     return (
-        f"it is saved in P 1, and its cell has {ratio} times the volume of the conventional cell of "
-        f"{gemmi.find_spacegroup_by_number(found.number).hm} ({lengths} Å; {angles}°). Miller indices refer "
-        f"to the file's own edges: the conventional (h, k, l) is here {_relation(found)}"
+        f"it is saved in P 1, and its cell has {ratio} times the volume of the conventional cell ({lengths} Å; "
+        f"{angles}°; space group number {found.number}). Miller indices refer to the file's own edges: that cell's "
+        f"(h, k, l) is here {_relation(axes)}"
     )
 
 
@@ -122,4 +133,4 @@ def with_found_symmetry(crystal: Crystal) -> tuple[Crystal, str]:
         _supercell_operations=None if whole.all() else (rotations, translations),
         _record=replace(crystal._record, symmetry_found=True),
     )
-    return symmetric, _other_cell(found)
+    return symmetric, _other_cell(found, crystal.box)

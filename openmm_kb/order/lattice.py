@@ -12,6 +12,7 @@ from openmm import app
 
 from openmm_kb.core.chemistry.frozen import weighed_molecules
 from openmm_kb.core.chemistry.selection import Selectors
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.units import NM, Floats, vectors
 from openmm_kb.order.geometry import centroid_force, chosen_molecules
@@ -140,7 +141,7 @@ class LatticeParameters:
     """
 
     def __init__(self, system: openmm.System, grid: Any) -> None:
-        self.sites = LatticeSites(weighed_molecules(system), grid)
+        self.sites = LatticeSites(weighed_molecules(original_system(system)), grid)
         self._members: dict[str, LatticeParameter] = {}
         self._by_region: list[tuple[Region, tuple[int, ...], list[LatticeParameter]]] = []
         for suffix, (region, axes) in self.sites.regions.items():
@@ -177,7 +178,7 @@ class LatticeParameters:
         Raises:
             InputError: If the molecules do not fill a block, one to each site.
         """
-        molecules = weighed_molecules(system, topology)
+        molecules = weighed_molecules(original_system(system), topology)
         chosen = np.flatnonzero(chosen_molecules(molecules, topology, species))
         centres = molecules.centres(molecules.checked(positions, None)[0])[chosen]
         cell = vectors(cell, NM, "cell", 3)

@@ -13,6 +13,7 @@ from openmm import app, unit
 from openmm_kb.core.box import as_box
 from openmm_kb.core.chemistry.frozen import weighed_molecules
 from openmm_kb.core.chemistry.selection import Selectors
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.frames import Frame, as_frames
 from openmm_kb.core.molecules import components, select_indices
@@ -138,6 +139,7 @@ class Nucleus:
         if not -1 < self.threshold < 1:
             raise InputError(f"threshold is a product of unit vectors, so it lies between −1 and 1, not {threshold}")
         self.calibration = None
+        system = original_system(system)
         self._molecules = weighed_molecules(system, topology)
         if molecules is None:
             self._chosen = np.flatnonzero(chosen_molecules(self._molecules, topology, species))

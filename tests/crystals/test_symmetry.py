@@ -57,15 +57,19 @@ def salt(folder):
 
 
 def test_a_supercell_says_what_its_indices_mean(tmp_path):
-    with pytest.warns(kb.KBWarning, match=r"2 times the volume .* F m -3 m .* is here \(2h, k, l\)"):
+    with pytest.warns(
+        kb.KBWarning, match=r"2 times the volume .*5.640, 5.640, 5.640 Å.* number 225.* is here \(2h, k, l\)"
+    ):
         found = saved_in_p1(tmp_path, salt(tmp_path), np.diag([2, 1, 1]))
     assert {tuple(face) for face in np.abs(face_images(found, (2, 1, 0))).tolist()} == {(2, 1, 0), (2, 0, 1), (0, 1, 1)}
 
 
-@pytest.mark.parametrize(("basis", "message"), [(np.diag([1, 1, 2]), r"\(h, k, 2l\)"), (np.diag([2, 2, 2]), r"\(2h, 2k, 2l\)")])
-def test_a_supercell_keeps_the_order_of_its_axes(tmp_path, basis, message):
+@pytest.mark.parametrize(
+    ("basis", "message"), [(np.diag([1, 1, 2]), r"\(h, k, 2l\)"), (np.diag([2, 2, 2]), r"\(2h, 2k, 2l\)")]
+)
+def test_a_supercell_keeps_the_order_of_its_axes(tmp_path, data, basis, message):
     with pytest.warns(kb.KBWarning, match=message):
-        saved_in_p1(tmp_path, kb.read_crystal("benzoic_acid"), basis)
+        saved_in_p1(tmp_path, real_crystal(data, "naphthalene"), basis)
 
 
 def test_a_primitive_cell_has_the_conventional_cells_shape(tmp_path):

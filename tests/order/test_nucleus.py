@@ -212,6 +212,12 @@ def test_positions_in_angstroms_are_refused(benzene):
     assert nucleus["size"](10 * positions * openmm.unit.angstrom, box) == 144
 
 
+def test_an_accelerated_system_gives_the_same_values(benzene):
+    _, system, positions, box = benzene
+    plain, fast = (Nucleus(s, cutoff=0.65, threshold=0.5, connections=5) for s in (system, kb.accelerate(system)))
+    assert fast(positions, box) == pytest.approx(plain(positions, box), nan_ok=True)
+
+
 def test_frozen_atoms_keep_their_real_masses(benzene):
     _, system, positions, _ = benzene
     frozen = copy.deepcopy(system)

@@ -111,9 +111,9 @@ def test_hydrogens_go_to_the_force_fields_distances_and_nothing_else_moves(data)
 def test_a_smiles_may_name_some_species_and_gives_the_same_crystal(tmp_path):
     crystal = apart(tmp_path, "C[NH3+].CC(=O)[O-].O")
     perceived = match_crystal(crystal)
-    for given in ("smiles:[O-]C(C)=O", "smiles:O.C[NH3+].CC([O-])=O", kb.load_molecule(smiles="C[NH3+]"), "water"):
+    for given in ("smiles:[O-]C(C)=O", "smiles:O.C[NH3+].CC([O-])=O", kb.load_molecule(smiles="C[NH3+]")):
         matched = match_crystal(crystal, given)
-        assert matched.isomers == perceived.isomers or given == "water"
+        assert matched.isomers == perceived.isomers
         assert np.sort(matched.crystal.positions, axis=0) == pytest.approx(np.sort(perceived.crystal.positions, axis=0))
         assert len({molecule.name for molecule in matched.species}) == 3
 
@@ -159,7 +159,9 @@ def test_the_formula_holds_until_a_smiles_overrides_it(tmp_path):
     assert "hydrogens are missing" in match_crystal(crystal, "smiles:O=C1C=CC(=O)C=C1").problems[0]
 
 
-@pytest.mark.parametrize(("smiles", "message"), [("C[Si](C)(C)C", "no parameters for Si"), ("[Zn+2].[Cl-].[Cl-]", "Zn")])
+@pytest.mark.parametrize(
+    ("smiles", "message"), [("C[Si](C)(C)C", "no parameters for Si"), ("[Zn+2].[Cl-].[Cl-]", "Zn")]
+)
 def test_what_sage_lacks_is_named(tmp_path, smiles, message):
     with pytest.raises(kb.InputError, match=f"{message}.*force field"):
         match_crystal(apart(tmp_path, smiles))

@@ -41,7 +41,9 @@ def test_a_wrong_name_gives_way_to_the_list(tmp_path, name):
         assert same_structure(acid(tmp_path, name, ALL, DENSITY), ACID)
 
 
-@pytest.mark.parametrize(("stated", "message"), [(Z, "Z = 4, but its atoms make 2"), (DENSITY, "1.321 g/cm³, but.*0.66")])
+@pytest.mark.parametrize(
+    ("stated", "message"), [(Z, "Z = 4, but its atoms make 2"), (DENSITY, "1.321 g/cm³, but.*0.66")]
+)
 def test_name_and_list_are_both_short(tmp_path, stated, message):
     with pytest.warns(kb.KBWarning, match=message):
         acid(tmp_path, "P -1", ALL[:2], stated)

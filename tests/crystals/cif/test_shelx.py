@@ -61,7 +61,7 @@ def test_the_res_file_inside_a_real_cif(tmp_path, data):
 
 @pytest.mark.parametrize(
     ("lattice", "group"),
-    [(-1, "P 1"), (1, "P -1"), (-2, "I 1"), (4, "F -1"), (5, "A -1"), (-6, "B 1"), (7, "C -1"), (-3, "R 3")],
+    [(-1, "P 1"), (1, "-P 1"), (-2, "I 1"), (4, "-F 1"), (5, "-A 1"), (-6, "B 1"), (7, "-C 1"), (-3, "R 3")],
 )
 def test_centring_and_the_inversion_centre(tmp_path, lattice, group):
     cell = (12, 12, 12, 90, 90, 120)
@@ -69,12 +69,7 @@ def test_centring_and_the_inversion_centre(tmp_path, lattice, group):
     atoms = [("Ar1", 0.21, 0.08, 0.13), ("Ar2", 0.41, 0.29, 0.37)]
     rows = "".join(f"{label} 1 {x} {y} {z}\n" for label, x, y, z in atoms)
     found = read_res(tmp_path, f"CELL 1 {' '.join(map(str, cell))}\nLATT {lattice}\n{symm}SFAC AR\n{rows}")
-    assert same_structure(found, read_cif(tmp_path, cif_text(cell, atoms, f"_space_group_name_Hall '{hall(group)}'")))
-
-
-def hall(name):
-    letter, order = name.split()
-    return f"-{letter} 1" if order == "-1" else name
+    assert same_structure(found, read_cif(tmp_path, cif_text(cell, atoms, f"_space_group_name_Hall '{group}'")))
 
 
 def test_fixed_coordinates_and_special_positions_are_not_disorder(tmp_path):
