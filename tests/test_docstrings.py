@@ -3,6 +3,7 @@
 import ast
 import dataclasses
 import doctest
+import enum
 import functools
 import inspect
 import re
@@ -103,7 +104,7 @@ def faults_of_function(label, function):
 def faults_of_class(name, kind):
     attributes = described(kind, "attribute") | described(kind, "param")
     yield from (f"{name}: {field} is not under Attributes" for field in fields(kind) if not attributes.get(field))
-    if inspect.isfunction(kind.__init__) and kind not in returned_classes():
+    if inspect.isfunction(kind.__init__) and kind not in returned_classes() and not issubclass(kind, enum.Enum):
         yield from faults_of_call(name, kind.__init__, kind)
     for member, function, is_method in members(kind):
         if member in CALLED_BY_OPENMM:

@@ -121,12 +121,12 @@ def _fill(
                 shells[np.uint64(SIZE * k + lane)] = shell = np.uint32(np.int32(depths[lane]) * SIZE + lane)
                 places[shell] += 1
         for lane in range(SIZE):
-            start, reached = row_start(blocks, block, lane) - row_start(blocks, block, 0), 0
-            for shell in range(SHELLS):
-                count = places[np.uint64(shell * SIZE + lane)]
-                places[np.uint64(shell * SIZE + lane)] = start + reached
-                reached += count
-                ends[block, shell, lane] = reached
+            start, filled = row_start(blocks, block, lane) - row_start(blocks, block, 0), 0
+            for depth in range(SHELLS):
+                count = places[np.uint64(depth * SIZE + lane)]
+                places[np.uint64(depth * SIZE + lane)] = start + filled
+                filled += count
+                ends[block, depth, lane] = filled
             entries[row_start(blocks, block, lane) + size] = (len(homes) - 1) << SIZE
         base = np.uint64(row_start(blocks, block, 0))
         for k in range(size):

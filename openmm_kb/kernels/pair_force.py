@@ -77,7 +77,11 @@ class PairForce:
         self.cutoff = max(potential.cutoff2, potential.lj_cutoff2) ** 0.5
         self.list = ClusterList(len(model.charges), model.exclusions, self.cutoff, plane)
         cores = np.zeros_like(model.c12) if lj_cores is None else lj_cores
-        tables = [model.c12, model.c6, cores**2, model.c4][: 4 if model.c4 is not None else 2 + (lj_cores is not None)]
+        tables = [model.c12, model.c6]
+        if lj_cores is not None or model.c4 is not None:
+            tables.append(cores**2)
+        if model.c4 is not None:
+            tables.append(model.c4)
         self._by_type = np.stack(tables, axis=1).astype(np.float32)
         self._with_lj = np.flatnonzero(model.powers().any(axis=(0, 2)))
         self._stride = len(tables) * SIZE

@@ -31,7 +31,7 @@ class Piece(NamedTuple):
 @kernel(_nrt=False)
 def fill_from_pairs(
     start: int, stop: int, pairs: Ints, positions: Floats, box: Floats, cutoff2: float, piece: Piece
-) -> tuple[int, int]:
+) -> tuple[int, Any]:
     """From rows (atom, atom, kind). Returns the next row and the number of pairs."""
     count, last = np.uint64(0), min(stop, start + _PIECE)
     for n in range(start, last):
@@ -48,7 +48,7 @@ def fill_from_pairs(
 def fill_from_list(
     start: int, thread: int, threads: int, rows: Rows, depths: Floats, types: Ints, acts: Bools, cutoff2: float,
     piece: Piece,
-) -> tuple[int, int]:  # fmt: skip
+) -> tuple[int, Any]:  # fmt: skip
     """From one thread's blocks. `depths` says how many shells to read for each atom, and `acts` which types meet.
 
     Returns the next block and the number of pairs.

@@ -152,7 +152,9 @@ def spread_half(typing: Any, value: Any) -> Any:
 @intrinsic
 def joined(typing: Any, a: Any, b: Any) -> Any:
     """Two halves side by side."""
-    return _lanes(_half, _half), lambda context, builder, _, values: _shuffle(builder, *values, range(WIDTH))
+    return _lanes(_half, _half), lambda context, builder, _, values: _shuffle(
+        builder, values[0], values[1], range(WIDTH)
+    )
 
 
 @intrinsic
@@ -160,7 +162,7 @@ def halves(typing: Any, value: Any) -> Any:
     """The first eight lanes and the last."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        parts = [_shuffle(builder, *values, *values, range(first, first + HALF)) for first in (0, HALF)]
+        parts = [_shuffle(builder, values[0], values[0], range(first, first + HALF)) for first in (0, HALF)]
         return context.make_tuple(builder, signature.return_type, parts)
 
     return types.UniTuple(_half, 2)(_lanes), lower

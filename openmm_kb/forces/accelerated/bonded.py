@@ -46,7 +46,7 @@ def _periodic_torsions(force: openmm.PeriodicTorsionForce) -> tuple[Any, ...]:
         raise Unsuitable(f"a periodicity is not between 0 and {_MAX_PERIODICITY}")
     atoms, which = np.unique(rows[:, :4], axis=0, return_inverse=True)
     series = np.zeros((len(atoms), periodicity.max(initial=0) + 1, 2))
-    np.add.at(series, (which.ravel(), 0, 0), height)
+    np.add.at(series[:, 0, 0], which.ravel(), height)
     np.add.at(series, (which.ravel(), periodicity), np.column_stack([height * np.cos(phase), height * np.sin(phase)]))
     return torsion_forces, atoms, series.reshape(len(atoms), 2 * series.shape[1])
 

@@ -192,8 +192,9 @@ class StandardPairs(Term):
             else:
                 self._correction += CustomCorrection(force).at({})
         fading = None if switch is None else (switch, 1 / (lj_cutoff - switch))
-        squares = (min(length, NO_CUTOFF) ** 2 for length in (cutoff, lj_cutoff))
-        self._pairs = PairForce(model, None, Potential(*squares, None, None, series, switch=fading), excluded=excluded)
+        cutoff, lj_cutoff = min(cutoff, NO_CUTOFF), min(lj_cutoff, NO_CUTOFF)
+        potential = Potential(cutoff**2, lj_cutoff**2, core2=None, slope=None, series=series, switch=fading)
+        self._pairs = PairForce(model, None, potential, excluded=excluded)
         self.cutoff = self._pairs.cutoff
 
     def prepare(self, now: Configuration, threads: int) -> float:

@@ -6,9 +6,9 @@ import warnings
 import numpy as np
 import openmm
 
-from openmm_kb.core.box import as_box
 from openmm_kb.core.computations import ACCELERATED_FORCE_NAME, original_system, own_computation
 from openmm_kb.core.errors import InputError, KBWarning
+from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import components, index_pairs
 from openmm_kb.core.read_pair_model import force_label, is_nonbonded
 from openmm_kb.core.units import Ints, count
@@ -58,7 +58,9 @@ def _candidates(system: openmm.System) -> dict[int, list[int]]:
 def accelerated(system: openmm.System, threads: int | None = None) -> tuple[openmm.System, list[str]]:
     """`accelerate`, with a sentence on each nonbonded force that stays with OpenMM in place of the warning."""
     system = original_system(system)
-    result, taken, reasons = copy.deepcopy(system), [], {}
+    result = copy.deepcopy(system)
+    taken: list[int] = []
+    reasons: dict[int, str] = {}
     for group, indices in _candidates(system).items():
         reading = Reading.of(system, indices)
         taken, reasons = taken + reading.taken, reasons | reading.left
@@ -71,7 +73,9 @@ def accelerated(system: openmm.System, threads: int | None = None) -> tuple[open
             result.addForce(force)
     for index in sorted(taken, reverse=True):
         if has_mesh(result.getForce(index)):
-            keep_only_mesh(result.getForce(index), as_box(system.getDefaultPeriodicBoxVectors()))
+            keep_only_mesh(
+                result.getForce(index), np.array([bare(row) for row in system.getDefaultPeriodicBoxVectors()])
+            )
         else:
             result.removeForce(index)
     return result, [
