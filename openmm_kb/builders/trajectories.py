@@ -1,12 +1,15 @@
-"""Frames of any trajectory that mdtraj reads, streamed in bounded memory."""
+"""Frames of a LAMMPS dump, or of any trajectory that mdtraj reads, streamed in bounded memory."""
 
+import bz2
 import contextlib
 import ctypes
 import gzip
 import itertools
+import lzma
 import math
 import os
 import re
+import tempfile
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,13 +20,16 @@ import numpy as np
 import openmm
 from mdtraj.utils import lengths_and_angles_to_box_vectors
 
-from openmm_kb.builders.files import reading
+from openmm_kb.builders.readers.lammps import dump_frames
+from openmm_kb.builders.readers.plain import reading
 from openmm_kb.core.box import as_box
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.text import FilePath, existing_file, marked_encoding
 from openmm_kb.core.units import PS, Floats, Scalar, count, positive
 
 _CHUNK_ATOMS = 200_000
+_LONGEST_LINE = 10_000
+_COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
 _WITH_TIMES = (".xtc", ".trr", ".nc", ".ncdf", ".netcdf", ".h5")  # for the others mdtraj makes times up
 
 
@@ -33,23 +39,64 @@ class StoredFrame(NamedTuple):
     time: float  # NaN if the file has none
 
 
+def _opener(path: Path) -> Any:
+    with path.open("rb") as file:
+        return _COMPRESSED.get(file.read(3), open)
+
+
+def _start(path: Path) -> bytes:
+    with _opener(path)(path, "rb") as file:
+        return bytes(file.read(400))
+
+
+def _text_lines(path: Path) -> Iterator[str]:
+    with _opener(path)(path, "rt", encoding=marked_encoding(_start(path)), errors="replace") as file:
+        while line := file.readline(_LONGEST_LINE):
+            if len(line) == _LONGEST_LINE:
+                raise ValueError(f"it has a line of over {_LONGEST_LINE} characters")
+            if line.strip() != "\x1a":  # the mark with which DOS ends a file
+                yield line
+
+
+def _is_dump(path: Path) -> bool:
+    """By its contents, since LAMMPS's dumps go by any name."""
+    start = _start(path)
+    return start.decode(marked_encoding(start), "ignore").lstrip().upper().startswith("ITEM:")
+
+
+def _gro_frames(path: Path) -> Iterator[StoredFrame]:
+    """A frame begins with the line that gives its number of atoms; what comes before that is its title."""
+    lines = (line for line in _text_lines(path) if line.strip())
+    for line in lines:
+        if not line.strip().isdigit():
+            continue
+        first = next(lines, "")
+        if first.strip().isdigit():  # the title was a number too
+            line, first = first, next(lines, "")
+        *rows, last = first, *itertools.islice(lines, int(line))
+        if len(rows) < int(line) or not rows:
+            raise ValueError("it ends within a frame")
+        point = first.index(".", 20)
+        width = first.index(".", point + 1) - point
+        positions = np.array([[float(row[20 + k * width :][:width]) for k in range(3)] for row in rows])
+        numbers = np.append(np.array(last.split(), float), np.zeros(6))
+        box = numbers[[0, 3, 4, 5, 1, 6, 7, 8, 2]].reshape(3, 3)
+        yield StoredFrame(positions, box if box.any() else None, math.nan)
+
+
 def _pdb_frames(path: Path) -> Iterator[StoredFrame]:
     """mdtraj would load all models at once, and give each the first one's box."""
     rows: list[list[float]] = []
     box = None
-    opened: Any = gzip.open if path.suffix.lower() == ".gz" else open
-    with opened(path, "rb") as raw:
-        encoding = marked_encoding(raw.read(4))
-    with opened(path, "rt", encoding=encoding, errors="replace") as file:
-        for line in itertools.chain(file, ["END"]):
-            if line.startswith("CRYST1"):
-                cell = [float(line[a:b]) for a, b in itertools.pairwise((6, 15, 24, 33, 40, 47, 54))]
-                box = np.array(lengths_and_angles_to_box_vectors(*cell)) / 10 if min(cell[:3]) > 1 else None
-            elif line.startswith(("ATOM  ", "HETATM")):
-                rows.append([float(line[k : k + 8]) / 10 for k in (30, 38, 46)])
-            elif line.startswith("END") and rows:
-                yield StoredFrame(np.array(rows), box, math.nan)
-                rows = []
+    for line in itertools.chain(_text_lines(path), ["END"]):
+        if line.startswith("CRYST1"):
+            cell = [float(line[a:b]) for a, b in itertools.pairwise((6, 15, 24, 33, 40, 47, 54))]
+            box = np.array(lengths_and_angles_to_box_vectors(*cell)) / 10 if min(cell[:3]) > 1 else None
+        elif line.startswith(("ATOM  ", "HETATM")):
+            rows.append([float(line[k : k + 8]) / 10 for k in (30, 38, 46)])
+        elif line.startswith("END") and rows:
+            yield StoredFrame(np.array(rows), box, math.nan)
+            rows = []
 
 
 @contextlib.contextmanager
@@ -91,13 +138,29 @@ def _mdtraj_frames(path: Path, atoms: int) -> Iterator[StoredFrame]:
             yield StoredFrame(positions.astype(float), None if boxes is None else boxes[k], time)
 
 
+def _any_frames(path: Path, atoms: int) -> Iterator[StoredFrame]:
+    name = re.sub(r"\.(gz|bz2|xz)$", "", path.name.lower())
+    if _is_dump(path) or name.endswith((".lammpstrj", ".lammpsdump", ".dump")):
+        yield from itertools.starmap(StoredFrame, dump_frames(_text_lines(path), atoms, str(path)))
+    elif name.endswith((".pdb", ".ent")):
+        yield from _pdb_frames(path)
+    elif name.endswith(".gro"):
+        yield from _gro_frames(path)
+    elif path.suffix == path.suffix.lower():
+        yield from _mdtraj_frames(path, atoms)
+    else:  # mdtraj knows a format only by its suffix in lower case
+        with tempfile.TemporaryDirectory() as folder:
+            link = Path(folder, path.name.lower())
+            link.symlink_to(path.resolve())
+            yield from _mdtraj_frames(link, atoms)
+
+
 def read_frames(file: FilePath, atoms: int) -> Iterator[StoredFrame]:
     """Each frame in turn; there is at least one, and each has this number of atoms."""
     path = existing_file(file)
-    is_pdb = path.name.lower().endswith((".pdb", ".pdb.gz"))
     frame = None
     with reading(path, f"a trajectory of the topology's {atoms} atoms"):
-        for frame in _pdb_frames(path) if is_pdb else _mdtraj_frames(path, atoms):
+        for frame in _any_frames(path, atoms):
             if len(frame.positions) != atoms:
                 raise ValueError(f"a frame has {len(frame.positions)} atoms")
             yield frame._replace(box=as_box(frame.box))

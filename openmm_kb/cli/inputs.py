@@ -9,7 +9,7 @@ from openmm import System, app
 from openmm_kb.builders.assemble import assemble
 from openmm_kb.builders.files import read_files, read_topology
 from openmm_kb.builders.kinds import check_forcefield_used, forcefield_for, kind_of
-from openmm_kb.builders.templates import load_molecule
+from openmm_kb.builders.templates import load_molecule, load_molecules
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.units import Floats
 
@@ -22,18 +22,21 @@ class WholeSystem(NamedTuple):
 
 
 def molecule_sources(
-    sources: Sequence[str | None], forcefield: list[str] | None, coordinates: Path | None = None
+    sources: Sequence[str | None], forcefield: list[str] | None, coordinates: Path | None = None, *, kinds: bool = False
 ) -> list[Any]:
     """Each source ready for a driver: a Molecule if it needs the other files, and otherwise itself.
 
-    Each gets those force-field files that suit its kind. `coordinates` belongs to the first.
+    Each gets those force-field files that suit its kind. `coordinates` belongs to the first. With `kinds`, a
+    whole system's file gives each of its kinds of molecule, as a crystal takes them.
     """
     check_forcefield_used(sources, forcefield)
     ready: list[Any] = []
     for index, source in enumerate(sources):
         files = forcefield_for(source, forcefield)
         own = coordinates if index == 0 else None
-        if source is not None and (files or own):
+        if source is not None and files and kinds and own is None:
+            ready += load_molecules([source], forcefield=files)
+        elif source is not None and (files or own):
             ready.append(load_molecule(source, coordinates=own, forcefield=files or None))
         else:
             ready.append(source)

@@ -9,7 +9,7 @@ import openmm
 
 from openmm_kb.core.computations import MOLECULAR_FORCE_NAME, is_accelerated, molecular_computation, original_system
 from openmm_kb.core.errors import UnsupportedForceError
-from openmm_kb.core.formulas import expand
+from openmm_kb.core.formulas import Call, Tables, evaluate, expand, free_names, parse, walk
 from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import excluded_pairs
 from openmm_kb.core.pair_model import BIAS_FORCE_NAME, Exceptions, PairModel, lennard_jones, mix
@@ -80,7 +80,47 @@ def _lookup(function: openmm.Discrete2DFunction) -> Callable[[Floats, Floats], F
     return lambda x, y: table[np.rint(y).astype(int), np.rint(x).astype(int)]
 
 
-def _custom_tables(force: openmm.CustomNonbondedForce, rows: Floats, values: Mapping[str, float]) -> Floats:
+def _switch_range(force: openmm.CustomNonbondedForce, values: Mapping[str, float]) -> tuple[float, float] | None:
+    """The two fixed distances at which the expression has steps, of which the cutoff may be the second."""
+    points = set()
+    try:
+        for node in walk(parse(force.getEnergyFunction())):
+            if isinstance(node, Call) and node.function == "step" and "r" in free_names(node):
+                line = expand(node.arguments[0], values, {})
+                if len(line) != 2 or 0 not in line:
+                    return None
+                power = max(line, key=abs)
+                points.add(round(abs(line[0] / line[power]) ** (1 / power), 9))
+    except ValueError:
+        return None
+    if len(points) == 1:
+        points.add(bare(force.getCutoffDistance()))
+    return (min(points), max(points)) if len(points) == 2 else None
+
+
+def _switched(power: int, r: float, on: float, off: float) -> float:
+    """What CHARMM's force switch puts for r to the minus `power`: Steinbach and Brooks, J. Comput. Chem. 15, 667."""
+    half = power / 2
+    if r <= on:
+        return r**-power - (on * off) ** -half
+    return off**half / (off**half - on**half) * (r**-half - off**-half) ** 2
+
+
+def _unswitched(expression: str, values: Mapping[str, Any], tables: Tables, on: float, off: float) -> dict[float, Any]:
+    """The coefficients of r⁻¹² and r⁻⁶ before the switch; ValueError if the expression is not that switch."""
+    inner = expand(expression, values, tables, near=on / 2)
+    series: dict[float, Any] = {power: inner.get(power, 0.0) for power in (-12, -6)}
+    for r in (0.5 * on, 0.9 * on, *np.linspace(on, off, 6)[1:-1].tolist()):
+        parts = [value * _switched(-int(power), r, on, off) for power, value in series.items()]
+        error = evaluate(expression, {**values, "r": r}, tables) - sum(parts)
+        if not np.all(np.abs(error) <= 1e-6 * sum(map(np.abs, parts))):
+            raise ValueError("it has steps in r, but is not CHARMM's force switch of a 12-6 potential")
+    return series
+
+
+def _custom_tables(
+    force: openmm.CustomNonbondedForce, rows: Floats, values: Mapping[str, float], switched: bool
+) -> Floats:
     """c12, c6 and c4 for every pair of `rows` of per-particle parameters."""
     label = f"{force_label(force)} with energy {force.getEnergyFunction()!r}"
     if force.getNumInteractionGroups():
@@ -94,10 +134,19 @@ def _custom_tables(force: openmm.CustomNonbondedForce, rows: Floats, values: Map
         for k in range(force.getNumTabulatedFunctions())
         if isinstance(function := force.getTabulatedFunction(k), openmm.Discrete2DFunction)
     }
+    switch = _switch_range(force, values)
     try:
-        series = expand(force.getEnergyFunction(), names, tables)
+        if switch:
+            series = _unswitched(force.getEnergyFunction(), names, tables, *switch)
+        else:
+            series = expand(force.getEnergyFunction(), names, tables)
     except (ValueError, IndexError) as error:
         raise _refuse(f"{label}: {error}") from None
+    if switch and not switched:
+        raise UnsupportedForceError(
+            f"{force_label(force)} has CHARMM's force switch, which this calculation cannot keep; pass the System as "
+            "it is before the switch is added (in CHARMM-GUI's script, before vfswitch)"
+        )
     if others := sorted(set(series) - {-12, -6, -4}):
         raise _refuse(f"{label}: it has a term in r^{others[0]:g}")
     c12, c6, c4 = (np.broadcast_to(series.get(power, 0.0), (len(rows), len(rows))) for power in (-12, -6, -4))
@@ -161,6 +210,7 @@ def read_pair_model(
     skip: Collection[int] = (),
     polarization: bool = False,
     tuned: bool = False,
+    switched: bool = False,
 ) -> PairModel:
     """The pair model of a System, whatever its cutoffs, switching and long-range method.
 
@@ -169,6 +219,7 @@ def read_pair_model(
     unless the caller says with `polarization` that it handles the model's `c4`. A caller that needs only the model, and
     not the forces that it came from, says `tuned` to read a System from `with_molecular_cutoff` or
     `accelerate` too.
+    That, or `switched`, also reads CHARMM's force switch as the plain 12-6 terms; other callers would lose it unawares.
     """
     if tuned and not skip:
         system = original_system(system)
@@ -202,7 +253,7 @@ def read_pair_model(
     c12, c6 = mix(sigma[examples], epsilon[examples])
     c4 = None
     for force, rows in custom:
-        more12, more6, more4 = _custom_tables(force, rows[examples], values)
+        more12, more6, more4 = _custom_tables(force, rows[examples], values, switched or tuned)
         c12, c6 = c12 + more12, c6 + more6
         if more4.any():
             if not polarization:

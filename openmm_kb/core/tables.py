@@ -13,6 +13,16 @@ from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.text import FilePath
 
 _GROUPED = re.compile(r"\d{1,3}(\.\d{3})+")
+_SUMMARY = re.compile(
+    r"\W*((grand|sub)[ -]?)?(totals?|totaal|totale|sums?|summe|somme|suma|gesamt\w*|Σ|∑|means?|averages?|avg|mittelwert"
+    r"|moyenne|medians?|count|min(imum)?|max(imum)?|st(d|dev|\. ?dev)|sd)\W*( of .*|\(.*\))?",
+    re.IGNORECASE,
+)
+
+
+def is_summary(cells: Iterable[str]) -> bool:
+    """Whether a row is labelled as a spreadsheet's total or mean of the others."""
+    return any(_SUMMARY.fullmatch(cell) for cell in cells)
 
 
 def _cell(value: Any) -> Any:
@@ -101,7 +111,9 @@ def logged_rows(text: str, columns: Sequence[str], version: int, whole: Sequence
     rows = 0
     for cells in csv.reader(lines, delimiter=separator):
         row = {name: cell.strip().replace(",", ".") for name, cell in zip(names, cells, strict=False)}
-        if not row.get("format_version"):  # a blank row, or one that a crash cut short
+        if not row.get("format_version") or is_summary(cells):  # or a blank row, or one that a crash cut short
+            continue
+        if rows > 1 and float(row["format_version"]) == rows * version:  # a row of totals without a label
             continue
         if float(row["format_version"]) != version:
             raise ValueError(f"it has format {row['format_version']}, which needs a newer openmm-kb")

@@ -15,7 +15,8 @@ from openmm_kb.builders.gromacs.sites import SITE_SECTIONS, virtual_site
 from openmm_kb.builders.readers.elements import chemical_bonds, elements_by_mass
 from openmm_kb.core.units import Floats
 
-SECTIONS = frozenset(["atoms", "settles", "exclusions", "cmap", *TERMS, *SITE_SECTIONS])
+_OFF_BY_DEFAULT = ("distancerestraints", "orientationrestraints")  # they act only if the mdp file asks for them
+SECTIONS = frozenset(["atoms", "settles", "exclusions", "cmap", *TERMS, *SITE_SECTIONS, *_OFF_BY_DEFAULT])
 Pair = tuple[int, int]
 
 
