@@ -20,6 +20,15 @@ _NAMED = 8  # atoms in a message
 _MOST_BONDS = {"C": 4, "N": 4, "O": 3}
 
 
+def _remedy(sites: list[Site], if_unmarked: str) -> str:
+    if any(site.occupancy < 1 for site in sites):
+        return (
+            "the occupancies do not show which of these partly filled sites belong together. Number each set in "
+            "_atom_site_disorder_group (PART in SHELX), or give an ordered model"
+        )
+    return f"{if_unmarked} with occupancies and _atom_site_disorder_group"
+
+
 def _neighbours(sites: list[Site], fractional: Floats, box: Floats) -> list[list[tuple[int, Ints]]]:
     """Each atom's bonded atoms, with the cell they are in. A hydrogen is bonded to its nearest atom only."""
     radii = np.array([0.1 * gemmi.Element(site.symbol).covalent_r for site in sites])
@@ -28,8 +37,8 @@ def _neighbours(sites: list[Site], fractional: Floats, box: Floats) -> list[list
     i, j, shifts, distances = periodic_pairs(fractional, box, 2 * radii.max() + _SLACK)
     for k in np.flatnonzero(distances < np.where(hydrogen[i] | hydrogen[j], 0.05, 0.095))[:1]:
         raise InputError(
-            f"atoms {sites[i[k]].label} and {sites[j[k]].label} are only {10 * distances[k]:.2f} Å apart; check the "
-            "cell and the space group, and mark any disorder with occupancies and _atom_site_disorder_group"
+            f"atoms {sites[i[k]].label} and {sites[j[k]].label} are only {10 * distances[k]:.2f} Å apart; "
+            + _remedy([sites[i[k]], sites[j[k]]], "check the cell and the space group, and mark any disorder")
         )
     bonded = np.flatnonzero((distances < radii[i] + radii[j] + _SLACK) & ~ion[i] & ~ion[j])
     neighbours: list[list[tuple[int, Ints]]] = [[] for _ in sites]
@@ -42,8 +51,8 @@ def _neighbours(sites: list[Site], fractional: Floats, box: Floats) -> list[list
         labels = [sites[k].label for k, _ in others if sites[k].symbol in ("H", "D", "C", "N", "O", "F", "Cl")]
         if len(labels) > _MOST_BONDS.get(site.symbol, len(labels)):
             raise InputError(
-                f"atom {site.label} is bonded to {', '.join(labels)}, which is too many; if these are alternative "
-                "sites, mark the disorder with occupancies and _atom_site_disorder_group"
+                f"atom {site.label} is bonded to {', '.join(labels)}, which is too many; "
+                + _remedy([sites[k] for k, _ in others], "if these are alternative sites, mark the disorder")
             )
     return neighbours
 

@@ -101,3 +101,9 @@ def test_an_acid_on_a_mirror_keeps_one_proton(tmp_path):
     atoms = [("C1", 0, 0, 0, 1), ("H1", 0, 0, -0.109, 1), ("O1", 0.111, 0, 0.06, 1), ("H2", 0.111, 0, 0.158, 0.5)]
     [molecule] = disordered(tmp_path, (10, 10, 10, 90, 90, 90), "P m m 2", atoms).molecules
     assert molecule.formula == "CH2O2"
+
+
+def test_sites_that_cannot_be_ordered_are_refused_with_that_cause(tmp_path):
+    atoms = [("C1", 0, 0, 0, 1), ("Cl1", 0, 0, 0.175, 1), ("F1", 0.125, 0, -0.046, 0.5)]
+    with pytest.raises(kb.InputError, match="do not show which of these partly filled sites belong together"):
+        read_cif(tmp_path, cif_text((10, 10, 10, 90, 90, 120), atoms, "_space_group_name_H-M_alt P6", ["occupancy"]))
