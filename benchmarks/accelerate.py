@@ -3,7 +3,7 @@
     python benchmarks/accelerate.py [water] [benzoic-acid] [small] [size] [--threads 1 2] [--rounds 3] [--gmx PROGRAM]
 
 Rivals take turns, round after round, and each time is the median over the rounds. GROMACS gets the same cutoff and
-damping, and the coarsest mesh on which its forces are as close to the converged ones as OpenMM's are.
+damping, and the coarsest mesh on which its forces err by at most a quarter more than OpenMM's do.
 """
 
 import argparse
@@ -48,7 +48,7 @@ def equal_mesh(gromacs: Gromacs, case: Case) -> dict[str, Any]:
     )
     for spacing in (0.16, 0.14, 0.13, 0.12, 0.11, 0.10, 0.09, 0.08):
         settings = PME | {"fourierspacing": spacing}
-        if (error := relative_rms(gromacs.forces(settings), exact[1])) <= 1.05 * relative_rms(own[1], exact[1]):
+        if (error := relative_rms(gromacs.forces(settings), exact[1])) <= 1.25 * relative_rms(own[1], exact[1]):
             break
     print(f"  Error of the forces: OpenMM {relative_rms(own[1], exact[1]):.1e}; GROMACS {error:.1e} at {spacing} nm")
     return settings
