@@ -20,5 +20,5 @@ CASES = [
 def test_a_stored_run_gives_the_numbers_that_it_gave(archive, name, expected, tmp_path):
     with zipfile.ZipFile(archive) as stored:
         stored.extractall(tmp_path)
-    recomputed = name in ("pickles", "tuned_systems")  # by a kernel that sums in single precision
+    recomputed = name in ("pickles", "tuned_systems", "accelerated_system")  # by a kernel that sums in single precision
     assert numbers(name, tmp_path) == pytest.approx(expected, rel=2e-5 if recomputed else 1e-6)

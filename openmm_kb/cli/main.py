@@ -62,3 +62,9 @@ def main(arguments: list[str] | None = None) -> None:
         except (KBError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             raise SystemExit(1) from None
+        except Exception as error:
+            from openmm_kb.core.interrupts import was_interrupted
+
+            if was_interrupted(error):
+                raise SystemExit(130) from None
+            raise

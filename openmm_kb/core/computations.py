@@ -8,6 +8,9 @@ from typing import Any
 
 import openmm
 
+from openmm_kb.core.errors import InputError
+from openmm_kb.core.internals import bare
+
 MOLECULAR_FORCE_NAME = "MolecularCutoffForce"
 ACCELERATED_FORCE_NAME = "AcceleratedForce"
 MESH_SUFFIX = " (mesh)"  # ends the name of a NonbondedForce whose direct space is in an accelerated force
@@ -42,10 +45,26 @@ def is_accelerated(system: Any) -> bool:
     return isinstance(system, openmm.System) and any(f.getName() == ACCELERATED_FORCE_NAME for f in system.getForces())
 
 
-def _regroup(force: openmm.Force, group: int, mesh_group: int) -> None:
-    force.setForceGroup(group)
-    if mesh_group >= 0 and (mesh_group != group or force.getReciprocalSpaceForceGroup() >= 0):
-        force.setReciprocalSpaceForceGroup(mesh_group)
+def has_mesh(force: openmm.Force) -> bool:
+    """Whether a force has a reciprocal space that `accelerate` leaves to OpenMM."""
+    return isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() in (force.PME, force.Ewald)
+
+
+def _charges(force: openmm.NonbondedForce) -> list[float]:
+    return [bare(force.getParticleParameters(k)[0]) for k in range(force.getNumParticles())]
+
+
+def _follow_mesh(force: openmm.NonbondedForce, mesh: openmm.NonbondedForce) -> None:
+    """Give the force's reciprocal space the group that its mesh has now."""
+    if _charges(mesh) != _charges(force):
+        raise InputError(
+            "the charges were changed after accelerate(), and only in the mesh; change the original System, "
+            "and accelerate it again"
+        )
+    group = mesh.getReciprocalSpaceForceGroup()
+    if group < 0 and mesh.getForceGroup() != force.getForceGroup():
+        group = mesh.getForceGroup()
+    force.setReciprocalSpaceForceGroup(group)
 
 
 def original_system(system: Any) -> Any:
@@ -59,6 +78,9 @@ def original_system(system: Any) -> Any:
     Returns:
         A new System if `system` was accelerated, and otherwise `system` itself.
 
+    Raises:
+        InputError: If the charges in the mesh were changed, so that the two halves of PME no longer agree.
+
     Example:
         >>> _, system, _ = kb.build_crystal("benzene", "benzene", repeats=(3, 3, 3))
         >>> kb.original_system(kb.accelerate(system)).getNumForces() == system.getNumForces()
@@ -66,21 +88,24 @@ def original_system(system: Any) -> Any:
     """
     if not is_accelerated(system):
         return system
-    result, restored, others, mesh_groups = copy.deepcopy(system), {}, [], {}
-    for force in system.getForces():
-        if isinstance(force, openmm.NonbondedForce) and force.getName().endswith(MESH_SUFFIX):
-            group = force.getReciprocalSpaceForceGroup()
-            mesh_groups[force.getName().removesuffix(MESH_SUFFIX)] = force.getForceGroup() if group < 0 else group
-        elif force.getName() != ACCELERATED_FORCE_NAME:
-            others.append(copy.deepcopy(force))
+    restored, meshes, others = {}, [], []
     for force in system.getForces():
         if force.getName() == ACCELERATED_FORCE_NAME:
             for index, original in own_computation(force).originals().items():
-                standard = isinstance(original, openmm.NonbondedForce)
-                _regroup(original, force.getForceGroup(), mesh_groups.get(original.getName(), -1) if standard else -1)
+                original.setForceGroup(force.getForceGroup())
                 restored[index] = original
+        elif force.getName().endswith(MESH_SUFFIX):
+            meshes.append(force)
+        else:
+            others.append(copy.deepcopy(force))
+    split = [restored[index] for index in sorted(restored) if has_mesh(restored[index])]
+    if len(split) != len(meshes):
+        raise InputError("the NonbondedForce that held the mesh was removed or renamed after accelerate(); keep it")
+    for force, mesh in zip(split, meshes, strict=True):
+        _follow_mesh(force, mesh)
     for index in sorted(restored):
         others.insert(index, restored[index])
+    result = copy.deepcopy(system)
     while result.getNumForces():
         result.removeForce(0)
     for force in others:

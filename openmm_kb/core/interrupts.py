@@ -3,10 +3,12 @@
 import openmm
 
 
-def raise_if_interrupted(error: BaseException) -> None:
-    """Call this before treating an OpenMMException as a failed simulation.
+def was_interrupted(error: BaseException) -> bool:
+    """OpenMM keeps only the text of whatever a PythonForce raises, and a KeyboardInterrupt has none."""
+    return isinstance(error, openmm.OpenMMException) and not str(error)
 
-    OpenMM keeps only the text of whatever a PythonForce raises, and a KeyboardInterrupt has none.
-    """
-    if isinstance(error, openmm.OpenMMException) and not str(error):
+
+def raise_if_interrupted(error: BaseException) -> None:
+    """Call this before treating an OpenMMException as a failed simulation."""
+    if was_interrupted(error):
         raise KeyboardInterrupt from None

@@ -13,6 +13,7 @@ from openmm import app
 from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.molecules import check_atom_count
+from openmm_kb.core.names import standard_atom, standard_residue
 from openmm_kb.core.pair_model import CLP_FORCE_NAME, zero_crossing
 from openmm_kb.core.read_pair_model import MAX_TYPES, read_pair_model
 from openmm_kb.core.text import FilePath
@@ -31,11 +32,17 @@ TERMS = {
 _PLAUSIBLE = (0.1, 1.0)  # nm; the largest atoms' size. Å taken for nm, or the reverse, puts it outside
 
 
+def _names(atom: app.Atom) -> tuple[str, ...]:
+    """What a table may call an atom, the most specific first. OpenMM's standard names serve too, such as HOH:O."""
+    residue, standard = atom.residue.name, standard_atom(atom)
+    return f"{residue}:{atom.name}", f"{standard_residue(residue)}:{standard}", atom.name, standard
+
+
 def _labels(types: app.Topology | Iterable[Any], table: Table, atoms: int) -> list[str]:
     if isinstance(types, app.Topology):
         check_atom_count(types, atoms)
         known = set(itertools.chain(*table))
-        return [full if (full := f"{a.residue.name}:{a.name}") in known else a.name for a in types.atoms()]
+        return [next((name for name in _names(atom) if name in known), atom.name) for atom in types.atoms()]
     if isinstance(types, str | Mapping) or not isinstance(types, Iterable):
         raise InputError(f"types must be a Topology or a list with each atom's type, not a {type(types).__name__}")
     if len(labels := list(map(str, types))) != atoms:
@@ -128,7 +135,7 @@ def with_clp(
     check_original(system)
     coefficients = read_clp_table(table)
     numbers, tables = _tables(_labels(types, coefficients, system.getNumParticles()), coefficients)
-    model = read_pair_model(system, polarization=True)
+    model = read_pair_model(system, polarization=True, switched=True)
     if model.parameters:
         raise UnsupportedForceError(
             f"the nonbonded forces depend on the global parameters {', '.join(model.parameters)}; "

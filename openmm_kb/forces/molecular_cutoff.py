@@ -107,7 +107,7 @@ def with_molecular_cutoff(
     cutoff, threads = positive(cutoff, NM, "cutoff"), None if threads is None else count(threads, "threads")
     system = original_system(system)
     check_original(system)
-    model = read_pair_model(system, polarization=True)
+    model = read_pair_model(system, polarization=True, switched=True)
     molecules = checked_molecules(system, model)
     originals = [system.getForce(index) for index in model.forces]
     periodic, group = originals[0].usesPeriodicBoundaryConditions(), originals[0].getForceGroup()

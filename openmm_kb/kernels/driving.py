@@ -30,7 +30,7 @@ def check_configuration(positions: Floats, box: Floats | None, atoms: int, cutof
         )
     if box is not None and (narrowest := min(box[0, 0], box[1, 1], box[2, 2])) < 2 * cutoff * (1 - 1e-9):
         raise SimulationError(
-            f"the periodic box is {narrowest:.3f} nm wide, less than twice the cutoff of "
+            f"the periodic box size, {narrowest:.3f} nm, is less than twice the cutoff of "
             f"{cutoff:g} nm; use a larger box or shorter cutoffs"
         )
 

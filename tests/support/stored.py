@@ -179,6 +179,14 @@ def tuned_systems(out):
     return (energies,)
 
 
+def accelerated_system(out):
+    """Its PythonForce is a pickle of the original forces' XML."""
+    system, positions = _solution()
+    xml = _kept(out / "system.xml", lambda: openmm.XmlSerializer.serialize(kb.accelerate(system)).encode())
+    fast = openmm.XmlSerializer.deserialize(xml.decode())
+    return ([_energy(context_of(each, positions)) for each in (fast, kb.original_system(fast))],)
+
+
 def pickles(out):
     """What the docs say can be pickled."""
     system, positions = _solution()
@@ -205,6 +213,7 @@ def pickles(out):
 
 RUNS = (shooting, umbrella, cleaving, solvation, shifts, bias_and_cluster, liquid, crystal_cell, crystal_surfaces)
 KINDS = {kind.__name__: kind for kind in (*RUNS, committors, solvation_command, tables, tuned_systems, pickles)}
+KINDS["accelerated_system"] = accelerated_system
 
 
 def numbers(name, folder):

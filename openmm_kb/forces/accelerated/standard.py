@@ -11,7 +11,7 @@ from numpy.polynomial.chebyshev import cheb2poly
 from scipy.special import erf
 
 from openmm_kb.core.box import volume
-from openmm_kb.core.computations import MESH_SUFFIX
+from openmm_kb.core.computations import MESH_SUFFIX, has_mesh
 from openmm_kb.core.errors import UnsupportedForceError
 from openmm_kb.core.formulas import powers_of_r
 from openmm_kb.core.internals import bare
@@ -29,13 +29,8 @@ from openmm_kb.kernels.pair_force import MAX_TABLE, Excluded, PairForce
 
 NO_CUTOFF = 1e7  # nm
 MAX_ATOMS_WITHOUT_CUTOFF = 20_000  # the list then holds every pair, in half a byte each
-_MESH_METHODS = (openmm.NonbondedForce.PME, openmm.NonbondedForce.Ewald)
 _DEGREES = (8, 10, 12, 16, 24)  # few, because the kernel is compiled once for each
 _SERIES_ERROR = 3e-6  # over the cutoff
-
-
-def has_mesh(force: openmm.Force) -> bool:
-    return isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() in _MESH_METHODS
 
 
 def _damping(force: openmm.NonbondedForce) -> float:

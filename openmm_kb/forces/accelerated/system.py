@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import openmm
 
-from openmm_kb.core.computations import ACCELERATED_FORCE_NAME, original_system, own_computation
+from openmm_kb.core.computations import ACCELERATED_FORCE_NAME, has_mesh, original_system, own_computation
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import components, index_pairs
@@ -14,7 +14,7 @@ from openmm_kb.core.read_pair_model import force_label, is_nonbonded
 from openmm_kb.core.units import Ints, count
 from openmm_kb.forces.accelerated.bonded import BONDED_READERS
 from openmm_kb.forces.accelerated.computation import PAIR_FORCES, AcceleratedComputation, Reading
-from openmm_kb.forces.accelerated.standard import has_mesh, keep_only_mesh
+from openmm_kb.forces.accelerated.standard import keep_only_mesh
 
 _WORTH_A_CALL = 2  # bonded terms for each atom, to make up for the cost of a PythonForce of their own
 

@@ -158,6 +158,9 @@ def test_copies_work_and_the_original_comes_back():
     assert isinstance(back.getForce(back.getNumForces() - 1), openmm.MonteCarloBarostat)
     for group in range(fast.getNumForces() - 1):
         assert_same(*(measure(context_of(each, positions), {group}) for each in (fast, back)))
+    pair_forces(fast)[0].setParticleParameters(0, 0.0, 0.3, 0.0)
+    with pytest.raises(kb.InputError, match="charges were changed after accelerate"):
+        kb.original_system(fast)
 
 
 def test_a_box_that_is_too_small_and_an_added_particle_are_errors():
