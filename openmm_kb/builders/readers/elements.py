@@ -17,6 +17,7 @@ _HEAVIEST_HYDROGEN = 4.6  # with mass repartitioned to it
 _LAST = 92
 _EXACT = 0.012  # less than the 0.020 between CH2 and N
 _STRETCH = 1.25  # of the usual single bond
+_IONS = (3, 11, 12, 19, 20, 37, 38, 55, 56)  # alkali and alkaline earth metals, which form no bonds in a force field
 
 
 @functools.cache
@@ -100,8 +101,9 @@ def chemical_bonds(bonds: Sequence[tuple[int, int]], elements: Sequence[app.Elem
 
 
 def bonds_by_distance(atoms: Sequence[app.Atom], positions: Floats, box: Floats | None) -> list[tuple[int, int]]:
-    """Among one residue's atoms, by their places in `atoms`. A hydrogen is bonded only to its nearest heavy atom."""
+    """Among a few atoms, by their places in `atoms`. A hydrogen is bonded only to its nearest heavy atom."""
     numbers = np.array([atom.element.atomic_number if atom.element else 0 for atom in atoms])
+    numbers[np.isin(numbers, _IONS)] = 0
     pairs = np.column_stack(np.triu_indices(len(atoms), 1))
     pairs = pairs[(numbers[pairs] > 0).all(axis=1)]
     if (numbers > 1).any():

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import itertools
 import re
 import warnings
 from collections.abc import Sequence
@@ -107,9 +108,15 @@ class NamedSource:
         if self._forcefield:
             self._forcefield.registerGenerator(self._recorder)
         bonded = {a.residue for a, b in atoms.topology.bonds() if a.residue is b.residue}
-        for residue in atoms.topology.residues():
-            if find_bonds and residue not in bonded and 1 < len(residue) <= _LARGEST_RESIDUE:
-                self._add_bonds(list(residue.atoms()))
+        bare = [
+            r for r in atoms.topology.residues() if find_bonds and r not in bonded and 1 < len(r) <= _LARGEST_RESIDUE
+        ]
+        linked = {atom.residue for bond in atoms.topology.bonds() for atom in bond}
+        for residue in bare:
+            self._add_bonds(list(residue.atoms()))
+        for first, second in itertools.pairwise(bare):
+            if first.chain is second.chain and not {first, second} & linked:
+                self._link(first, second)
         every = list(atoms.topology.atoms())
         self.topology = rebuilt(every, atoms.names, [atom.element for atom in every], bond_indices(atoms.topology))
         self.topology.setPeriodicBoxVectors(atoms.topology.getPeriodicBoxVectors())
@@ -130,6 +137,13 @@ class NamedSource:
             bonds = bonds_by_distance(atoms, self._atoms.positions, self._atoms.box)
         for a, b in bonds:
             self._atoms.topology.addBond(atoms[a], atoms[b])
+
+    def _link(self, first: app.Residue, second: app.Residue) -> None:
+        """Two residues in a row may be parts of one molecule."""
+        heavy = [atom for atom in (*first.atoms(), *second.atoms()) if atom.element is not app.element.hydrogen]
+        for a, b in bonds_by_distance(heavy, self._atoms.positions, self._atoms.box):
+            if heavy[a].residue is not heavy[b].residue:
+                self._atoms.topology.addBond(heavy[a], heavy[b])
 
     def system(self, box: Floats | None, flexible: bool) -> openmm.System:
         assert self._forcefield is not None

@@ -35,7 +35,7 @@ def plain_copy(text: str, name: str) -> Iterator[str]:
     """A temporary ASCII file, for parsers that take only a path."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, name)
-        copy.write_text(text.rstrip() + "\n", encoding="ascii", errors="replace")
+        copy.write_text(text.replace("\xa0", " ").rstrip() + "\n", encoding="ascii", errors="replace")
         yield str(copy)
 
 

@@ -9,7 +9,7 @@ from support.tops import CHAIN_SHAPE, WATER_SHAPE, write_top
 
 import openmm_kb as kb
 from openmm_kb.builders.assemble import assemble
-from openmm_kb.builders.files import read_files, read_molecules, read_topology
+from openmm_kb.builders.files import read_coordinates, read_files, read_molecules, read_topology
 from openmm_kb.builders.readers.elements import elements_by_mass
 from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.tables import logged_rows
@@ -107,6 +107,16 @@ def test_a_file_without_bonds_with_forcefield_xml(residue, suffix, tmp_path):
     assert sorted(sorted(atom.index for atom in bond) for bond in topology.bonds()) == [[0, 1], [0, 2]]
     ions = [(kb.load_molecule(f"{file}:{name}", forcefield=tmp_path / "field.xml"), 1) for name in ("NA", "CL")]
     assert read_pair_model(assemble(ions, None)[1]).sigma()[0] == pytest.approx([0.3, 0.35])
+
+
+def test_residues_of_one_molecule_are_linked_and_charmm_coordinates_are_read(tmp_path):
+    atoms = list(zip([1, 1, 1, 2, 2, 2], ["H1", "O1", "C1", "C2", "O2", "H2"], CHAIN_SHAPE, strict=True))
+    rows = "".join(f"{k:5d}GLY2 {name:>5}{1:5d}{x:8.3f}{y:8.3f}{z:8.3f}\n" for k, name, (x, y, z) in atoms)
+    (tmp_path / "one.gro").write_text(f"title\n6\n{rows}3 3 3\n")
+    assert read_topology(tmp_path / "one.gro").getNumBonds() == 5
+    rows = "".join(f"1 {k} GLY2 {name} {10 * x} {10 * y} {10 * z} A {k} 0\n" for k, name, (x, y, z) in atoms)
+    (tmp_path / "one.crd").write_text(f"* title\n*\n 6 EXT\n{rows}")
+    assert read_coordinates(tmp_path / "one.crd")[0] == pytest.approx(CHAIN_SHAPE)
 
 
 def test_xml_that_openmm_would_evaluate_or_combine_wrongly(tmp_path):
