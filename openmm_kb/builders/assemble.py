@@ -4,10 +4,11 @@ import copy
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 import openmm
 from openmm import app
 
-from openmm_kb.builders.nonbonded import Species, nonbonded_forces
+from openmm_kb.builders.nonbonded import Species, nonbonded_forces, stated_tables
 from openmm_kb.builders.replicate import add_copies
 from openmm_kb.builders.templates import Molecule
 from openmm_kb.core.box import half_width
@@ -56,6 +57,17 @@ def _with_hydrogen_constraints(molecule: Molecule) -> openmm.System:
     return system
 
 
+def _species(contents: Contents) -> list[Species]:
+    models = {molecule: read_pair_model(molecule.system) for molecule, _ in contents}
+    return [Species(molecule.name, models[molecule], molecule.rules, copies) for molecule, copies in contents]
+
+
+def terms_between(molecules: Sequence[Molecule]) -> dict[str, Floats]:
+    """For a run's inputs: what `assemble` takes from these molecules' files that their Systems do not hold."""
+    tables = stated_tables(_species([(molecule, 1) for molecule in molecules]))
+    return {} if tables is None else {"terms between species": tables.astype(np.float32)}
+
+
 def assemble(
     contents: Contents, box: Floats | None, *, cutoff: float = 1.0, constraints: bool = True
 ) -> tuple[app.Topology, openmm.System]:
@@ -69,8 +81,7 @@ def assemble(
             f"the box is {2 * half_width(box):.2f} nm wide, less than twice the cutoff of {cutoff:g} nm; "
             "use more molecules or a shorter cutoff"
         )
-    models = {molecule: read_pair_model(molecule.system) for molecule, _ in contents}
-    species = [Species(molecule.name, models[molecule], molecule.rules, copies) for molecule, copies in contents]
+    species = _species(contents)
     topology, system = _topology(contents), openmm.System()
     for molecule, copies in contents:
         add_copies(system, _with_hydrogen_constraints(molecule) if constraints else molecule.system, copies)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import openmm
 
-from openmm_kb.builders.pair_rules import Coefficients, PairRules, alike
+from openmm_kb.builders.pair_rules import NEGLIGIBLE, Coefficients, PairRules, alike
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.pair_model import PairModel, mix
 from openmm_kb.core.units import Floats, Ints
@@ -57,9 +57,11 @@ def _by_one_rule(models: Sequence[PairModel], geometric: bool) -> _Terms | None:
     found = [parameters for model in models if (parameters := _rule_parameters(model, geometric))]
     if len(found) < len(models):
         return None
-    parameters = np.hstack(found)
-    tables = np.array(mix(*parameters, geometric))
-    return _Terms(_numbered([model.types for model in models]), tables, None if geometric else parameters)
+    sigma, epsilon = np.hstack(found)
+    tables = np.array(mix(sigma, epsilon, geometric))
+    return _Terms(
+        _numbered([model.types for model in models]), tables, None if geometric else np.array([sigma, epsilon])
+    )
 
 
 def _combined(a: Floats, b: Floats, geometric: bool) -> Floats:
@@ -87,7 +89,7 @@ def _types(species: Species) -> _Types:
         stated = _combined(own, own, rules.geometric)
         for (i, a), (j, b) in itertools.product(enumerate(names), repeat=2):
             stated[:, i, j] = rules.stated(a, b) or stated[:, i, j]
-        if not np.allclose(stated, tables, rtol=1e-5, atol=0):
+        if not np.allclose(stated, tables, rtol=1e-5, atol=NEGLIGIBLE):
             return _types(species._replace(rules=None))
     return _Types(species, np.array([numbers[key] for key in keys]), names, own, tables)
 
@@ -98,7 +100,7 @@ def _follows(types: _Types, geometric: bool, but_special: bool = True) -> bool:
     if rules and but_special:
         if rules.geometric == geometric:
             return True
-        follows |= [[rules.stated(a, b) is not None for a in types.names] for b in types.names]
+        follows |= np.array([[rules.stated(a, b) is not None for a in types.names] for b in types.names])
     return bool(follows.all())
 
 
@@ -125,7 +127,8 @@ def _special(first: _Types, second: _Types) -> dict[tuple[int, int], Coefficient
     if rules is None:
         return {}
     names = f"{first.species.name} and {second.species.name}"
-    found, known = {}, set()
+    found: dict[tuple[int, int], Coefficients] = {}
+    known = set()
     for j, (name, own) in enumerate(zip(second.names, map(tuple, second.own.T), strict=True)):
         if other and alike(rules.own.get(name, own), own):
             known.add(name)
@@ -189,6 +192,18 @@ def _lennard_jones(species: Sequence[Species]) -> _Terms:
         stated = _as_stated(all_types, _common_rule(all_types))
     simpler = (_by_one_rule(models, geometric) for geometric in (False, True))
     return next((terms for terms in simpler if terms and _same(terms, stated)), stated)
+
+
+def stated_tables(species: Sequence[Species]) -> Floats | None:
+    """c12 and c6 between the types of all species; None if the molecules' Systems alone imply the same."""
+    if len(species) < 2:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KBWarning)  # they are given when the System is built
+        stated = _lennard_jones(species)
+    models = [each.model for each in species]
+    implied = _by_one_rule(models, geometric=False) or _by_one_rule(models, geometric=True)
+    return None if implied and _same(implied, stated) else stated.tables
 
 
 def _table_force(c12: Floats, c6: Floats) -> openmm.CustomNonbondedForce:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import TypeAlias
 
 Coefficients: TypeAlias = tuple[float, float]  # c12 and c6
+NEGLIGIBLE = 1e-40  # a coefficient that is as good as zero
 
 
 @dataclass(frozen=True, eq=False)

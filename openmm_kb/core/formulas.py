@@ -186,7 +186,8 @@ def _sum(*parts: Series) -> Series:
 
 
 def _product(a: Series, b: Series) -> Series:
-    return _sum(*({p + q: _call("*", x, y)} for p, x in a.items() for q, y in b.items()))
+    terms: list[Series] = [{p + q: _call("*", x, y)} for p, x in a.items() for q, y in b.items()]
+    return _sum(*terms)
 
 
 def _power(base: Series, exponent: float) -> Series:

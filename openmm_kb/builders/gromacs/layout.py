@@ -14,6 +14,7 @@ from openmm import app
 from openmm_kb.builders.gromacs.lines import Line, Preprocessor
 from openmm_kb.builders.gromacs.system import PAIRS_FORCE_NAME
 from openmm_kb.builders.gromacs.top import Top, system_of
+from openmm_kb.builders.pair_rules import NEGLIGIBLE
 from openmm_kb.builders.readers.plain import plain_copy, system_options
 from openmm_kb.builders.replicate import force_terms
 from openmm_kb.core.internals import bare
@@ -70,11 +71,8 @@ def same_terms(first: openmm.System, second: openmm.System) -> bool:
     a, b = read_pair_model(first), read_pair_model(second)
     if not np.array_equal(a.charges, b.charges) or not np.array_equal(a.exclusions, b.exclusions):
         return False
-    tables = (
-        model.powers()[:, types[:, None], types]
-        for model, types in zip((a, b), np.unique([a.types, b.types], axis=1), strict=True)
-    )
-    if not np.allclose(*tables, rtol=1e-9, atol=0):
+    i, j = np.unique([a.types, b.types], axis=1)
+    if not np.allclose(a.powers()[:, i[:, None], i], b.powers()[:, j[:, None], j], rtol=1e-9, atol=NEGLIGIBLE):
         return False
     ours, theirs = _terms(first), _terms(second)
     return ours.keys() == theirs.keys() and all(

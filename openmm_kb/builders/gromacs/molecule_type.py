@@ -121,7 +121,7 @@ class MoleculeType:
     @functools.cached_property
     def sites(self) -> dict[int, tuple[Line, tuple[int, ...]]]:
         """Each virtual site's line, and the atoms that it is made from."""
-        sites = {}
+        sites: dict[int, tuple[Line, tuple[int, ...]]] = {}
         for line in itertools.chain.from_iterable(map(self.section, SITE_SECTIONS)):
             (index,) = self.indices(line, range(1))
             site = self.site(line)

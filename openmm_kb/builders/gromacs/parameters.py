@@ -195,5 +195,7 @@ class Parameters:
         used = set(types)
         special = {(a, b): self.between(a, b) for a, b in self._pair_lines if a in used or b in used}
         named = used.union(*special).intersection(self.atom_types)
-        own = {name: self.coefficients(self.atom_types[name].v, self.atom_types[name].w) for name in named}
+        # By the arithmetic mean, a type with ε but no σ still acts on others; a tiny σ keeps its ε in c12 and c6.
+        least = 1e-12 if self.stated.rule == 2 else 0.0
+        own = {name: self.coefficients(self.atom_types[name].v or least, self.atom_types[name].w) for name in named}
         return PairRules(self.stated.rule != 2, tuple(types), own, special)

@@ -113,7 +113,8 @@ def bonds_by_distance(atoms: Sequence[app.Atom], positions: Floats, box: Floats 
     own = positions[[atom.index for atom in atoms]]
     distances = np.linalg.norm(minimum_image(own[pairs[:, 0]] - own[pairs[:, 1]], box), axis=1)
     near = distances < _STRETCH * covalent_lengths(numbers, pairs)
-    bonds, taken = [], set()
+    bonds = []
+    taken: set[int] = set()
     for a, b in pairs[near][distances[near].argsort()].tolist():
         hydrogens = {atom for atom in (a, b) if numbers[atom] == 1}
         if not hydrogens & taken:

@@ -66,7 +66,7 @@ def _upright(positions: Floats, edges: Floats) -> tuple[Floats, Floats]:
     """Both turned so that the first edge lies along x and the second in the xy plane, as OpenMM needs."""
     if not np.triu(edges, 1).any():
         return positions, edges
-    turned = np.linalg.cholesky(edges @ edges.T)
+    turned = np.linalg.cholesky(edges @ edges.T).astype(float)
     return positions @ np.linalg.solve(edges, turned), turned
 
 

@@ -34,7 +34,8 @@ def rules_from_tables(model: PairModel, atoms: Ints, label: str) -> PairRules:
     """For a file that holds only tables: the pairs that are off Lorentz and Berthelot's rule are special."""
     names = [f"{kind + 1} of {label}" for kind in range(len(model.c6))]
     tables = np.array([model.c12, model.c6])
-    mixed = mix(*(np.diag(table) for table in model.sigma_epsilon()))
+    sigma, epsilon = model.sigma_epsilon()
+    mixed = mix(np.diag(sigma), np.diag(epsilon))
     off_rule = np.argwhere(~np.isclose(mixed, tables, rtol=1e-6, atol=0).all(axis=0)).tolist()
     special = {(names[a], names[b]): tuple(tables[:, a, b]) for a, b in off_rule}
     own = {name: tuple(tables[:, k, k]) for k, name in enumerate(names)}

@@ -42,6 +42,7 @@ CHANGES = {
     "pairs with parameters": RULE_3 | {"1 4 1\n": "1 4 1 0.2 0.1\n", "2 5 1\n": "2 5 2 0.6 0.3 -0.4 0.25 0.3\n"},
     "a negative sigma": {"1 4 1\n": "1 4 1 -0.2 0.1\n"},
     "pairtypes": {";types": "[ pairtypes ]\nc3 ho 1 0.2 0.1\nos os 1 0.3 0.2", "yes 0.5": "no 0.5"},
+    "a type with epsilon but no sigma": {"0.11 0.06": "0 0.2", "1.008 0.0 A 0.0 0.0": "1.008 0.0 A 0.0 0.1"},
     "nrexcl 2": {"Chain 3": "Chain 2"},
     "nrexcl 1": {"Chain 3": "Chain 1", "1 4 1\n2 5 1\n3 6 1\n": ""},
     "nrexcl 4": {"Chain 3": "Chain 4"},

@@ -7,7 +7,7 @@ from openmm import app
 from support.tops import CHAIN, CHAIN_SHAPE, END, FIELD, WATER, WATER_SHAPE, changed, write_top
 
 import openmm_kb as kb
-from openmm_kb.builders.assemble import assemble
+from openmm_kb.builders.assemble import assemble, terms_between
 from openmm_kb.builders.files import read_files, read_molecules
 from openmm_kb.builders.gromacs import lines
 from openmm_kb.builders.gromacs.layout import same_terms
@@ -132,6 +132,8 @@ def test_terms_between_species_are_those_that_their_files_state(tmp_path):
     special = ion(tmp_path, "A", 2, 0.2, "B 23 0 A 0.315 0.64\n[ nonbond_params ]\nB A 1 0.33 0.1")
     partner = ion(tmp_path, "B", 2, 0.315, "B 23 0 A 0.315 0.64")
     assert sigma_between(special, partner) == sigma_between(partner, special) == pytest.approx(0.33)
+    assert list(terms_between([special, partner])) == ["terms between species"]
+    assert terms_between([ion(tmp_path, "A", 2, 0.2), partner]) == {}
     for other in (ion(tmp_path, "B", 2, 0.8), kb.load_molecule("water")):
         with pytest.warns(kb.KBWarning, match="special Lennard-Jones terms with its type B"):
             sigma_between(special, other)
