@@ -146,7 +146,7 @@ def test_the_kernel_says_why_it_stops():
     result = kb.with_wolf(system, backend="numba", **SHORT)
     with pytest.raises(openmm.OpenMMException, match="NaN or huge"):
         measure(context_for(result, np.vstack([positions[1:], [0, np.nan, 0]])))
-    with pytest.raises(openmm.OpenMMException, match=r"1\.680 nm wide, less than twice the cutoff"):
+    with pytest.raises(openmm.OpenMMException, match=r"1\.680 nm, is less than twice the cutoff"):
         measure(context_for(result, positions, box=0.8 * TRICLINIC))
     result.addParticle(1.0)
     with pytest.raises(openmm.OpenMMException, match="made for 256 particles"):
