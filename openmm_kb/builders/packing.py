@@ -9,8 +9,8 @@ from packmol.cli import get_binary_path
 
 from openmm_kb.builders.assemble import Contents
 from openmm_kb.builders.templates import Molecule
+from openmm_kb.core.chemistry.molecular_volume import molecular_volume
 from openmm_kb.core.errors import InputError, SimulationError
-from openmm_kb.core.molecular_volume import molecular_volume
 from openmm_kb.core.units import Floats
 
 _RADII = {1: 0.12, 6: 0.17, 7: 0.155, 8: 0.152, 9: 0.147}  # van der Waals (Bondi 1964), nm; 0.18 for the rest

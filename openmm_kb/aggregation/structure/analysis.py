@@ -18,11 +18,11 @@ from openmm_kb.aggregation.structure.radial import AtomPairs, Shells, choose_ato
 from openmm_kb.aggregation.structure.result import ANGLE_BIN, COLUMNS, Structure
 from openmm_kb.aggregation.structure.symmetry import RELATIONS, all_pairs
 from openmm_kb.core.box import half_width, minimum_image, volume
+from openmm_kb.core.chemistry.molecular_volume import molecular_volume
 from openmm_kb.core.curves import Curve, pooled
 from openmm_kb.core.errors import InputError, UnsupportedForceError
 from openmm_kb.core.estimate import Estimate
 from openmm_kb.core.isolated import cluster_radius, lengths
-from openmm_kb.core.molecular_volume import molecular_volume
 from openmm_kb.core.molecules import check_atom_count, find_molecules, select_species
 from openmm_kb.core.units import G_CM3, NM, PS, Bools, Floats, Ints, Scalar, count, number, positive, vectors
 from openmm_kb.forces.pair_energies import PairEnergies

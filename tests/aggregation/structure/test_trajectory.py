@@ -13,7 +13,7 @@ from support.rigid_molecules import SHAPES, add_molecules, masses_of, placed, to
 from support.small_systems import simulation_of, waters
 
 import openmm_kb as kb
-from openmm_kb.core.molecular_volume import molecular_volume
+from openmm_kb.core.chemistry.molecular_volume import molecular_volume
 
 BOX = np.array([[2.6, 0, 0], [0.8, 2.5, 0], [-0.9, 0.7, 2.4]])
 
