@@ -14,7 +14,7 @@ from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import BOLTZMANN, Bools, Floats, Scalar, freeze
 from openmm_kb.order.basins import plain_number
 from openmm_kb.sampling.windows.mbar import POOR_OVERLAP, Mbar, Neighbours
-from openmm_kb.sampling.windows.samples import TOO_SHORT, Needs, SweepErrors, WindowSamples, sweep_errors
+from openmm_kb.sampling.windows.samples import Needs, SweepErrors, WindowSamples, sweep_errors
 
 _UNIT = "kJ/mol"
 _FEWEST = 10  # samples in a bin
@@ -42,7 +42,7 @@ class _Weighted:
             weights[region] += sign * np.exp(self.solution.log_weights[region] + self.free_energy(region) / self.kt)
         counts = self.samples.counts
         influence = self.kt * self.solution.region_influence(weights) * np.repeat(counts, counts)
-        return sweep_errors(self.samples.split(influence))
+        return sweep_errors(self.samples.split(influence), self.samples.unsettled)
 
     def inside(self, low: float, high: float) -> Bools:
         return (self.values >= low) & (self.values < high)
@@ -151,7 +151,7 @@ def free_energy_profile(
     energies = np.array([bias(window, pooled) for window in samples.values])
     neighbours = Neighbours(energies, samples.counts)
     part = _longest_joined(neighbours.joined)
-    kept = WindowSamples(samples.parameter, samples.values[part], samples.sweeps[part])
+    kept = samples.part(part)
     columns = slice(samples.counts[: part.start].sum(), samples.counts[: part.stop].sum())
     solution = Mbar(energies[part, columns], kept.counts, neighbours.steps[part.start : part.stop - 1])
     weighted = _Weighted(kept, solution, BOLTZMANN * temperature)
@@ -190,7 +190,7 @@ def free_energy_profile(
             f"{middles[suspect]:.4g}. Sample for longer; if it stays, the coordinate misses a slow motion"
         )
     if worst.short:
-        problems.append(TOO_SHORT)
+        problems.append(worst.problem(kept))
     profile = FreeEnergyProfile(
         edges=edges,
         free_energy=free - free[lowest],

@@ -9,7 +9,7 @@ import numpy as np
 from openmm_kb.core.estimate import Estimate
 from openmm_kb.core.units import Bools, Floats, freeze
 from openmm_kb.sampling.windows.mbar import FORBIDDEN, POOR_OVERLAP, Mbar, Neighbours
-from openmm_kb.sampling.windows.samples import TOO_SHORT, Needs, SweepErrors, WindowSamples, sweep_errors
+from openmm_kb.sampling.windows.samples import Needs, SweepErrors, WindowSamples, sweep_errors
 
 _MBAR_SAMPLES = 2000  # from each sweep of a window, to bound the memory
 
@@ -125,7 +125,7 @@ def _integrand(slopes: WindowSamples, spans: Mapping[int, Span], unit: str) -> t
         weights[inside] += onward[0][:, None] * chosen[inside]
         shares, sides = shares + chosen, sides + inside
     bias *= bias.sum() / (math.hypot(*bias) or 1)  # the intervals' errors may all have one sign
-    sweeps = sweep_errors(_combined(slopes, weights).sweeps)
+    sweeps = sweep_errors(_combined(slopes, weights).sweeps, slopes.unsettled)
     needs = Needs(sweeps.variances, bias)
     shown = _combined(slopes, shares / np.maximum(sides, 1)[:, None])
     forward, backward = np.array([[sweep.mean() for sweep in pair] for pair in shown.sweeps]).T
@@ -148,7 +148,7 @@ def _mbar(
     ends = np.zeros(len(counts))
     ends[[0, -1]] = -kt, kt
     influence = solution.influence(ends) * np.repeat(counts, counts)
-    error = math.sqrt(sweep_errors(samples.split(influence)).variances.sum())
+    error = math.sqrt(sweep_errors(samples.split(influence), samples.unsettled).variances.sum())
     return Estimate(float(ends @ solution.free_energies), error, unit), neighbours
 
 
@@ -193,7 +193,7 @@ def integrate(
         stencil = np.clip(np.argmax(needs.bias) + np.array([-1, 2]), 0, len(samples.values) - 1)
         problems.append(f"the integrand bends too sharply between {samples.name(*stencil)}; add windows")
     if sweeps.short:
-        problems.append(TOO_SHORT)
+        problems.append(sweeps.problem(samples))
     integral = Integral(
         parameter=samples.parameter,
         windows=samples.values,

@@ -14,14 +14,13 @@ import numpy as np
 
 from openmm_kb.core.errors import KBWarning, SimulationError
 from openmm_kb.core.frames import Frame
-from openmm_kb.core.timeseries import equilibration
 from openmm_kb.runs.directory import RunDirectory
 from openmm_kb.runs.progress import Progress
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.runs.workers import Workers, WorkersLike
 from openmm_kb.sampling.windows.job import Result, WindowJob, enter_window, sample_blocks
 from openmm_kb.sampling.windows.refinement import refine
-from openmm_kb.sampling.windows.samples import WindowSamples
+from openmm_kb.sampling.windows.samples import WindowSamples, settled
 from openmm_kb.sampling.windows.settings import BLOCK, Budget
 from openmm_kb.sampling.windows.store import SWEEPS, WindowChain, WindowStore, job_folder
 
@@ -94,13 +93,16 @@ class _Row(Generic[Result]):
 
     def samples(self) -> WindowSamples:
         values = sorted(value for value in self.store.plan if not self.store.failure(value))
-        sweeps = []
-        for value in values:
-            both = (self.store.chain(value, sweep).rows for sweep in SWEEPS)
-            forward, backward = (rows[equilibration(self.job.series(value, rows)) :] for rows in both)
-            sweeps.append((forward, backward))
+        sweeps, unsettled = [], np.ones((len(values), len(SWEEPS)))
+        for index, value in enumerate(values):
+            kept = []
+            for column, sweep in enumerate(SWEEPS):
+                rows = self.store.chain(value, sweep).rows
+                first, unsettled[index, column] = settled(self.job.series(value, rows))
+                kept.append(rows[first:])
+            sweeps.append((kept[0], kept[1]))
         failed = tuple(sorted(self.store.plan.keys() - values))
-        return WindowSamples(self.job.parameter, np.array(values), sweeps, failed)
+        return WindowSamples(self.job.parameter, np.array(values), sweeps, failed, unsettled)
 
     def review(self) -> str:
         """If all planned work is done, plan more or set the outcome. Returns any news."""
@@ -150,6 +152,7 @@ def sample_windows(
     progress: bool = True,
 ) -> dict[str, JobOutcome[Result]]:
     """Sample and analyse every job, carrying on from what `run` holds. At least one of them has a result."""
+    run.preliminary("windows/*/plan.json")
     rows = [_Row(name, job, run, budget) for name, job in jobs.items()]
     for row in rows:
         row.begin()

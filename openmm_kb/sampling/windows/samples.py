@@ -2,29 +2,38 @@
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import fdtrc, stdtr
 
 from openmm_kb.core.estimate import Estimate
-from openmm_kb.core.timeseries import statistical_inefficiency
+from openmm_kb.core.timeseries import TOO_RARE, equilibration, spread_of_sum, statistical_inefficiency
 from openmm_kb.core.units import Floats, Ints
 
 _FEWEST_INDEPENDENT = 20
+_SETTLING = 16  # a sweep should have settled after one part in so many
+_CLEAR_CHANGE = 3.0  # times the variance of a mean
+
+TOO_SHORT = (
+    f"the windows that matter most have fewer than {_FEWEST_INDEPENDENT} independent samples, "
+    "so the errors are themselves uncertain; sample for longer"
+)
 
 
 @dataclass(frozen=True, eq=False)
 class WindowSamples:
     """Equilibrated samples, a row each, of the forward and backward sweep at each of the ascending `values`.
 
-    `failed` holds the values of the windows that blew up, which have no samples here.
+    `failed` holds the values of the windows that blew up, which have no samples here. `unsettled` has a factor for
+    each sweep of each window, as `settled` gives it.
     """
 
     parameter: str
     values: Floats
     sweeps: list[tuple[Floats, Floats]]
     failed: tuple[float, ...] = ()
+    unsettled: Floats | None = None
 
     @property
     def counts(self) -> Ints:
@@ -42,10 +51,28 @@ class WindowSamples:
     def map(self, function: Callable[[float, Floats], Floats]) -> "WindowSamples":
         """With `function(value, rows)` in the place of each sweep's rows."""
         sweeps = [(function(v, f), function(v, b)) for v, (f, b) in zip(self.values, self.sweeps, strict=True)]
-        return WindowSamples(self.parameter, self.values, sweeps, self.failed)
+        return replace(self, sweeps=sweeps)
+
+    def part(self, windows: slice) -> "WindowSamples":
+        unsettled = None if self.unsettled is None else self.unsettled[windows]
+        return WindowSamples(self.parameter, self.values[windows], self.sweeps[windows], self.failed, unsettled)
 
     def name(self, *indices: int) -> str:
         return f"{self.parameter} = " + " and ".join(f"{self.values[index]:.6g}" for index in indices)
+
+
+def settled(series: Floats) -> tuple[int, float]:
+    """The first sample to keep, and the factor by which a late change that is dropped would raise the mean's variance.
+
+    A change that comes late may be the end of a drift, but as well a rare hop, which belongs in the mean. The one
+    series cannot tell, so what is dropped must not be forgotten.
+    """
+    first = equilibration(series)
+    kept, longer = series[first:], series[min(first, len(series) // _SETTLING) :]
+    if len(kept) == len(longer) or not np.ptp(kept):
+        return first, 1.0
+    without, with_change = (each.var() * statistical_inefficiency(each) / len(each) for each in (kept, longer))
+    return first, float(with_change / without) if with_change > _CLEAR_CHANGE * without else 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,34 +102,65 @@ class SweepErrors:
     hysteresis: Estimate  # forward minus backward
     drift_chance: float  # that sweeps in equilibrium would differ so much in total
     scatter_chance: float  # ... or window by window
-    short: tuple[int, ...]  # windows that matter and have few independent samples, if together they matter much
+    short: tuple[int, ...]  # the windows that must be longer before the error can be trusted
+    doubt: str  # why; {} stands for the worst of them
+
+    def problem(self, samples: WindowSamples) -> str:
+        return self.doubt.format(samples.name(max(self.short, key=self.variances.__getitem__)))
 
 
-def sweep_errors(series: Iterable[tuple[Floats, Floats]]) -> SweepErrors:
-    """Errors from the correlation within each sweep, or from the sweeps' disagreement where that is clearly larger."""
+def _chances(differences: Floats, squares: Floats, independent: Floats) -> tuple[float, float]:
+    """That sweeps in equilibrium would differ as much: in total, and window by window."""
+    if not squares.any():
+        return (float(not differences.any()),) * 2
+    # Satterthwaite's degrees of freedom; a variance from a correlated series has about a third of its samples'.
+    # The errors of chains with few samples have been widened already, and must not excuse any disagreement at all.
+    shares = squares / squares.sum()
+    within, between = max(15, 1 / (3 * shares**2 / independent).sum()), 1 / (shares.sum(axis=1) ** 2).sum()
+    drift = 2 * stdtr(within, -abs(differences.sum()) / math.sqrt(squares.sum()))
+    return float(drift), float(fdtrc(between, within, (differences**2).sum() / squares.sum()))
+
+
+def _too_short(variances: Floats, independent: Floats) -> Ints:
+    """The windows that matter and have few independent samples, if together they matter much.
+
+    A sweep that has seen a hop has few, however many the other sweep seems to have without one.
+    """
+    each = variances.sum(axis=1)
+    few = _FEWEST_INDEPENDENT * (variances / independent).sum(axis=1) > 2 * each
+    return np.flatnonzero(few & (each > each.mean() / 3) & (each[few].sum() > each.sum() / 3))
+
+
+def sweep_errors(series: Iterable[tuple[Floats, Floats]], unsettled: Floats | None = None) -> SweepErrors:
+    """Errors from the correlation within the sweeps, or from their disagreement where that is clearly larger."""
     pairs = list(series)
     counts = np.array([[len(sweep) for sweep in pair] for pair in pairs])
-    independent = counts / [[statistical_inefficiency(sweep) for sweep in pair] for pair in pairs]
-    squares = np.array([[sweep.var(ddof=1) for sweep in pair] for pair in pairs]) / independent
+    weights = counts / counts.sum(axis=1, keepdims=True)
+    sweeps = [sweep for pair in pairs for sweep in pair]
+    spread = spread_of_sum([weight * sweep for weight, sweep in zip(weights.flat, sweeps, strict=True)])
+    within, independent = spread.variances.reshape(-1, 2), spread.independent.reshape(-1, 2)
+    squares, variances = within / weights**2, within.sum(axis=1)
     differences = np.array([forward.mean() - backward.mean() for forward, backward in pairs])
-    variances = (squares * (counts / counts.sum(axis=1, keepdims=True)) ** 2).sum(axis=1)
     hysteresis = Estimate(float(differences.sum()), math.sqrt(squares.sum()))
-    drift = scatter = float(not differences.any())
-    if squares.sum() > 0:
-        # Satterthwaite's degrees of freedom; a variance from a correlated series has about a third of its samples'.
-        shares = squares / squares.sum()
-        within, between = 1 / (3 * shares**2 / independent).sum(), 1 / (shares.sum(axis=1) ** 2).sum()
-        drift = float(2 * stdtr(within, -abs(hysteresis.value) / hysteresis.error))
-        scatter = float(fdtrc(between, within, (differences**2).sum() / squares.sum()))
-    few = independent.sum(axis=1) < _FEWEST_INDEPENDENT
-    short = few & (variances > variances.mean() / 3) & (variances[few].sum() > variances.sum() / 3)
+    drift, scatter = _chances(differences, squares, independent)
+
+    short, doubt = _too_short(within, independent), TOO_SHORT
+    if spread.doubt and not len(short):
+        short = np.flatnonzero(variances >= variances.mean() / 2)
+        cause = "a few rare events" if spread.doubt == TOO_RARE else "a drift, or a motion too slow for the windows,"
+        doubt = f"the errors may be too small, because of {cause} mostly at {{}}; sample for longer"
+    late = np.zeros(len(pairs)) if unsettled is None else (within * (unsettled - 1)).sum(axis=1)
+    if late.sum() > variances.sum() / 2:
+        if not len(short):
+            doubt = (
+                "the samples changed late, mostly at {}, by a slow drift or a rare hop. What came before is left "
+                "out, and the error has been widened to match; equilibrate and sample for longer"
+            )
+        short = np.union1d(short, np.flatnonzero(late > late.max() / 4))
+    variances = variances + late
+    if scatter < 0.05:
+        variances *= max(1.0, differences @ differences / 4 / (variances.sum() or math.inf))
     if min(drift, scatter) < 0.01:
         variances = np.maximum(variances, differences**2 / 4)
         variances *= max(1.0, hysteresis.value**2 / 4 / variances.sum())
-    return SweepErrors(variances, hysteresis, drift, scatter, tuple(np.flatnonzero(short).tolist()))
-
-
-TOO_SHORT = (
-    f"the windows that matter most have fewer than {_FEWEST_INDEPENDENT} independent samples, "
-    "so the errors are themselves uncertain; sample for longer"
-)
+    return SweepErrors(variances, hysteresis, drift, scatter, tuple(short.tolist()), doubt if len(short) else "")
