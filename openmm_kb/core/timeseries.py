@@ -64,7 +64,7 @@ def statistical_inefficiency(series: ArrayLike) -> float:
     return float(np.clip(total * (n - 1) * n / max(1, (n - lags) * (n - lags - 1)), 1, n))
 
 
-def _normal_scores(values: Floats) -> Floats:
+def normal_scores(values: Floats) -> Floats:
     """The Gaussian series with the same ranks."""
     _, which, ties = np.unique(values, return_inverse=True, return_counts=True)
     return ndtri((np.cumsum(ties) - ties / 2) / len(values))[which]
@@ -77,7 +77,7 @@ def equilibration(series: ArrayLike) -> int:
     that has just sunk below the noise still shifts the mean, so twice as much is dropped. The rule sees only the
     ranks: on the values it would cut out the rare spikes of a skewed series, which belong in its mean.
     """
-    values = _normal_scores(_series(series))
+    values = normal_scores(_series(series))
     if len(values) < _FEWEST:
         return 0
     half = len(values) // 2
@@ -91,7 +91,8 @@ def equilibration(series: ArrayLike) -> int:
 class _Spectra:
     """A grid of possible spectra, one row each: a Lorentzian, alone or with a narrower one from a slower motion."""
 
-    inverse: Floats  # of the power in each band
+    power: Floats  # in each band
+    inverse: Floats
     log: Floats
     of_mean: Floats  # the variance of the mean, on the same scale
     independent: Floats  # the series' length over twice the longest correlation time that matters
@@ -113,11 +114,12 @@ def _spectra() -> _Spectra:
     first, second, height, prior = map(np.array, zip(*rows, strict=True))
     total = power[first] + height[:, None] * power[second]
     independent = np.pi / 2 * corners[np.where(height >= 1, second, first)]
-    return _Spectra(1 / total, np.log(total), of_mean[first] + height * of_mean[second], independent, np.log(prior))
+    variances = of_mean[first] + height * of_mean[second]
+    return _Spectra(total, 1 / total, np.log(total), variances, independent, np.log(prior))
 
 
-def _fit_spectrum(power: Floats, chains: float, fewest: float) -> tuple[float, float]:
-    """The variance of the mean, and the chance that its slowest motion has under `fewest` independent samples.
+def _fit_spectrum(power: Floats, chains: float, fewest: float) -> tuple[float, float, Floats]:
+    """The mean's variance, the chance that its slowest motion has under `fewest` independent samples, and the spectrum.
 
     `power` is that of the cosine modes from 1 on, each with `chains` degrees of freedom. Every spectrum of the grid
     counts by its prior and by Whittle's likelihood, in which its scale has been integrated out.
@@ -126,14 +128,24 @@ def _fit_spectrum(power: Floats, chains: float, fewest: float) -> tuple[float, f
     bands, widths, grid = len(edges) - 1, np.diff(edges), _spectra()
     measured = np.add.reduceat(power[: edges[-1] - 1], edges[:-1] - 1) / widths
     if not measured.any():
-        return 0.0, 0.0
+        return 0.0, 0.0, np.zeros(0)
     freedom = np.minimum(chains * widths, _BAND_WEIGHT)
     scales = grid.inverse[:, :bands] @ (freedom * measured)
     log_weights = grid.log_prior - (grid.log[:, :bands] @ freedom + freedom.sum() * np.log(scales)) / 2
     weights = np.exp(log_weights - log_weights.max())
     weights /= weights.sum()
-    variance = weights @ (scales * grid.of_mean) / (freedom.sum() - 2)
-    return float(variance), float(weights @ (grid.independent < fewest))
+    heights = weights * scales / (freedom.sum() - 2)
+    spectrum = np.repeat(heights @ grid.power[:, :bands], widths)
+    return float(heights @ grid.of_mean), float(weights @ (grid.independent < fewest)), spectrum
+
+
+def fitted_spectrum(series: Floats) -> tuple[Floats, str]:
+    """The variance of each orthonormal cosine mode of a series, from mode 0 on, and any doubt about the slowest."""
+    power = dct(series, norm="ortho")[1 : _BANDS[-1]] ** 2
+    of_mean, chance, slow = _fit_spectrum(power, 1, min(_FEWEST_SLOW, len(series) / 3))
+    spectrum = np.full(len(series), slow[-1] if len(slow) else 0.0)
+    spectrum[: 1 + len(slow)] = of_mean, *slow
+    return spectrum, TOO_SLOW if chance > _SLOW_ODDS else ""
 
 
 def _cosine_modes(deviations: Floats, modes: int) -> Floats:
@@ -215,7 +227,7 @@ def spread_of_sum(series: Sequence[Floats]) -> Spread:
     shares /= shares.sum()
     effective = 1 / (shares @ shares)
     fewest = min(max(_FEWEST_SLOW / effective, _FEWEST_SLOW_EACH), shares @ lengths / 3)
-    fitted, chance = _fit_spectrum(power.sum(axis=0), effective, fewest)
+    fitted, chance, _ = _fit_spectrum(power.sum(axis=0), effective, fewest)
     skew = _skew(chains, counts)
     # Hall (1992): skew moves a mean's two-error limit outward by 1.5 × skew errors on one side.
     total = max(fitted, plain.sum()) * (1 + 0.75 * skew) ** 2

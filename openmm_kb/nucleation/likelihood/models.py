@@ -121,9 +121,3 @@ def maximize(
         fits.replace(rows[better], trial, better)
         length[rows] = np.where(better, np.minimum(1, 2 * length[rows]), length[rows] / 4)
     return fits
-
-
-def shot_scores(model: Model, theta: Floats, values: Floats, rates: Floats, outcome: Floats) -> Floats:
-    """Each shot's contribution to the gradient of ln L for one fit, as (parameters, shots)."""
-    logit, derivatives = model.logit(theta[None], values, rates)
-    return derivatives[0] * (outcome - special.expit(logit[0]))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,21 +18,42 @@ from openmm_kb.order.parameters import LinearCombination, OrderParameters, selec
 
 @dataclass(frozen=True)
 class RankedModel:
-    """One combination of candidates that the search fitted."""
+    """One combination of candidates that the search fitted.
+
+    Attributes:
+        names: The candidates in it.
+        log_likelihood: Its ln L.
+        score: Its ln L above that of no terms, less ½ ln N for each term. The highest is chosen.
+        transition_state: The value at r = 0, for a single candidate with a positive score; otherwise None.
+    """
 
     names: tuple[str, ...]
     log_likelihood: float
-    score: float  # ln L above that of no terms, less ½ ln N for each term; the highest is chosen
-    transition_state: Estimate | None  # the value at r = 0, for a single candidate with a positive score
+    score: float
+    transition_state: Estimate | None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ReactionCoordinate:
     """r = intercept + Σ coefficient × candidate, in the candidates' own units. It rises from A to B.
 
-    `transition_state` is the point on r = 0 nearest to the shooting points' mean, in the metric of their covariance;
-    with one term, it is the only point. `transition_interval` holds its 95 % limits. `relative_error` is the largest
-    relative error of a coefficient, or the error of r at that point if that is larger.
+    Attributes:
+        model: "committor", "transition_path" or "inertial".
+        names: The chosen candidates; empty if none predicts the outcomes.
+        intercept: r where every candidate is zero.
+        coefficients: Each chosen candidate's coefficient, in the inverse of its unit.
+        transition_state: The point on r = 0 nearest to the shooting points' mean, in the metric of their covariance.
+            With one term, it is the only point.
+        transition_interval: The 95 % limits of each of its values.
+        relative_error: The largest relative error of a coefficient, or the error of r at that point if that is larger.
+        log_likelihood: The fit's ln L.
+        shots: The number of shots used.
+        p0: p₀ of the model "transition_path"; otherwise None.
+        velocity_coefficient: τ of the model "inertial", in ps; otherwise None.
+        skipped: The candidates left out, each with the reason.
+        ranking: The models that the search fitted, best first.
+        shot_r: The model's argument at each shot used: r, or r + τ dr/dt.
+        shot_outcomes: What the model predicts at each shot used, as 0 or 1.
     """
 
     model: str
@@ -44,13 +65,13 @@ class ReactionCoordinate:
     relative_error: float
     log_likelihood: float
     shots: int
-    p0: Estimate | None  # of the model "transition_path"
-    velocity_coefficient: Estimate | None  # of the model "inertial"
-    skipped: dict[str, str]  # the candidates left out, with the reason
-    ranking: tuple[RankedModel, ...] = field(repr=False)
-    shot_r: Floats = field(repr=False)  # the model's argument at each shot used: r, or r + τ dr/dt
-    shot_outcomes: Floats = field(repr=False)
-    _velocity_variance: float = field(default=0.0, repr=False)  # of τ dr/dt
+    p0: Estimate | None
+    velocity_coefficient: Estimate | None
+    skipped: dict[str, str]
+    ranking: tuple[RankedModel, ...]
+    shot_r: Floats
+    shot_outcomes: Floats
+    _velocity_variance: float = 0.0  # of τ dr/dt
 
     def __post_init__(self) -> None:
         freeze(self)
@@ -68,7 +89,14 @@ class ReactionCoordinate:
         return sum(terms[1:], terms[0])
 
     def r(self, cvs: Mapping[str, Any]) -> Floats:
-        """The coordinate, for a mapping from name to a value or an array."""
+        """The coordinate.
+
+        Args:
+            cvs: A value or an array for each of `names`, in the units that were fitted.
+
+        Returns:
+            r, in the shape of the values.
+        """
         return self.intercept.value + self._sum(cvs)
 
     def committor(self, cvs: Mapping[str, Any], *, rates: Mapping[str, Any] | None = None) -> Floats:
@@ -76,6 +104,13 @@ class ReactionCoordinate:
 
         The inertial model averages over velocities, unless `rates` gives them. The model "transition_path" does not
         fit the committor: for it, ½ (1 + tanh r) holds only if the dynamics are diffusive.
+
+        Args:
+            cvs: A value or an array for each of `names`, in the units that were fitted.
+            rates: Their time derivatives, per ps, for the inertial model. Default: none.
+
+        Returns:
+            The probability, in the shape of the values.
         """
         if self.velocity_coefficient is None:
             if rates is not None:
@@ -86,7 +121,17 @@ class ReactionCoordinate:
         return special.erfc(-self.r(cvs) - self.velocity_coefficient.value * self._sum(rates)) / 2
 
     def coordinate(self, order_parameters: OrderParameters) -> LinearCombination:
-        """r as an order parameter ``f(positions, box)``. It has ``force(system)`` if its terms have."""
+        """r as an order parameter, for `sample_surface` and `umbrella_sampling`.
+
+        Args:
+            order_parameters: The functions that gave the candidates, by name.
+
+        Returns:
+            A function ``f(positions, box)``. It has ``force(system)`` if its terms have.
+
+        Raises:
+            InputError: If the fit chose no term, or a term is not among `order_parameters`.
+        """
         if not self.names:
             raise InputError("the fit chose no term, so there is no coordinate; take more shots or other candidates")
         coefficients = tuple(self.coefficients[name].value for name in self.names)
@@ -94,7 +139,14 @@ class ReactionCoordinate:
         return LinearCombination(self.intercept.value, coefficients, terms)
 
     def table(self, rows: int = 10) -> str:
-        """The best `rows` models for each number of terms, as text. A star marks the chosen one."""
+        """The best models for each number of terms.
+
+        Args:
+            rows: How many to list for each number. Default: 10.
+
+        Returns:
+            The table as text. A star marks the chosen model.
+        """
         lines = [("", "terms", "ln L", "score", "candidates", "value at r = 0")]
         for terms in sorted({len(entry.names) for entry in self.ranking}):
             for entry in [entry for entry in self.ranking if len(entry.names) == terms][:rows]:
@@ -110,7 +162,14 @@ class ReactionCoordinate:
         )
 
     def plot(self, file: FilePath | None = None) -> Any:
-        """The outcomes against the model, and the best single candidates."""
+        """The outcomes against the model, and the best single candidates.
+
+        Args:
+            file: Where to save it. Default: nowhere.
+
+        Returns:
+            The matplotlib Figure.
+        """
         from openmm_kb.nucleation.likelihood.plots import plot_likelihood
 
         return plot_likelihood(self, file)
@@ -129,4 +188,9 @@ class ReactionCoordinate:
             f"model {self.model}, {self.shots} shots, ln L = {self.log_likelihood:.2f}; "
             f"a term must gain ½ ln N = {math.log(self.shots) / 2:.2f}"
         )
+        if self.intercept.doubt:
+            lines.append(f"Warning: {self.intercept.doubt}")
         return "\n".join(lines)
+
+    def __repr__(self) -> str:
+        return f"ReactionCoordinate of {', '.join(self.names) or 'no term'} ({self.model} model, {self.shots} shots)"

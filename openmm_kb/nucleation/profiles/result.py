@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -48,13 +48,23 @@ class _Weighted:
         return (self.values >= low) & (self.values < high)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class FreeEnergyProfile:
     """F = −kT ln p, with p the mean probability density in each bin, in kJ/mol above the lowest bin.
 
-    `errors` are those of the difference from that bin, and `hysteresis` is the forward sweep's profile less the
-    backward's, to first order. Bins with under ten samples, or beyond a gap, are NaN. `counts[k]` is the histogram of
-    the window at `windows[k]`. `problems` says why the result cannot be trusted, and is empty if it passed every check.
+    `print` lists every bin.
+
+    Attributes:
+        edges: The edges of the bins, in the coordinate's unit.
+        free_energy: F in each bin, in kJ/mol. Bins with under ten samples, or beyond a gap, are NaN.
+        errors: The standard error of each bin's difference from the lowest, in kJ/mol.
+        hysteresis: The forward sweep's profile less the backward's, to first order, in kJ/mol.
+        windows: The centre of each window.
+        counts: `counts[k]` is the histogram of the window at `windows[k]`.
+        overlap: That of each window with the next, from 0 to 0.5 for identical windows.
+        temperature: In K.
+        period: The coordinate's period, or None.
+        problems: Why the result cannot be trusted. It is empty if the result passed every check.
     """
 
     edges: Floats
@@ -67,13 +77,21 @@ class FreeEnergyProfile:
     temperature: float
     period: float | None
     problems: tuple[str, ...]
-    _weighted: _Weighted = field(repr=False)
+    _weighted: _Weighted
 
     def __post_init__(self) -> None:
         freeze(self)
 
     def plot(self, file: FilePath | None = None, *, label: str = "Coordinate") -> Any:
-        """The profile above its windows' histograms."""
+        """The profile above its windows' histograms.
+
+        Args:
+            file: Where to save it. Default: nowhere.
+            label: The coordinate's name on its axis. Default: "Coordinate".
+
+        Returns:
+            The matplotlib Figure.
+        """
         from openmm_kb.nucleation.profiles.plots import plot_profile
 
         return plot_profile(self, file, label=label)
@@ -84,7 +102,18 @@ class FreeEnergyProfile:
         return (self.edges[:-1] + self.edges[1:]) / 2
 
     def difference(self, a: Any, b: Any) -> Estimate:
-        """F(b) − F(a), for two values of the coordinate, or for two states given as ranges (low, high)."""
+        """F(b) − F(a), for two values of the coordinate, or for two states given as ranges (low, high).
+
+        Args:
+            a: A value or a range, in the coordinate's unit.
+            b: Another of the same kind.
+
+        Returns:
+            The difference, in kJ/mol.
+
+        Raises:
+            InputError: If a value has no free energy, or a range has under ten samples.
+        """
         ranges = [isinstance(each, tuple | list) for each in (a, b)]
         if any(ranges) and not (all(ranges) and len(a) == len(b) == 2):
             raise InputError("give two values of the coordinate, or two ranges (low, high)")
@@ -94,7 +123,18 @@ class FreeEnergyProfile:
         return self._estimate(self._weighted.free_energy(second) - self._weighted.free_energy(first), first, second)
 
     def barrier(self, start: Scalar, end: Scalar) -> Estimate:
-        """The highest F between two values of the coordinate, less F at `start`. It does not wrap around."""
+        """The highest F between two values of the coordinate, less F at `start`. It does not wrap around.
+
+        Args:
+            start: The value from which the barrier is measured, in the coordinate's unit.
+            end: A value beyond the barrier.
+
+        Returns:
+            The barrier, in kJ/mol.
+
+        Raises:
+            InputError: If a bin on the way has no free energy.
+        """
         first, last = self._bin(start), self._bin(end)
         low, high = sorted((first, last))
         if np.isnan(between := self.free_energy[low : high + 1]).any():
@@ -124,7 +164,14 @@ class FreeEnergyProfile:
         return self._estimate(self.free_energy[second] - self.free_energy[first], *regions)
 
     def _estimate(self, value: float, first: Bools, second: Bools) -> Estimate:
-        return Estimate(float(value), math.sqrt(self._weighted.errors(first, second).variances.sum()), _UNIT)
+        found = self._weighted.errors(first, second)
+        doubt = found.problem(self._weighted.samples) if found.short else ""
+        return Estimate(float(value), math.sqrt(found.variances.sum()), _UNIT, doubt)
+
+    def __repr__(self) -> str:
+        head = f"FreeEnergyProfile of {len(self.free_energy)} bins from {self.edges[0]:.4g} to {self.edges[-1]:.4g}"
+        head += f", at most {np.nanmax(self.free_energy):.4g} {_UNIT}"
+        return "\n".join([head, *(f"Warning: {problem}" for problem in self.problems)])
 
     def __str__(self) -> str:
         rows = zip(self.coordinate, self.free_energy, self.errors, strict=True)
@@ -206,4 +253,5 @@ def free_energy_profile(
     )
     variances = np.zeros(len(samples.values))
     variances[part] = worst.variances
-    return profile, Needs(variances, gaps=neighbours.gaps, short=tuple(part.start + index for index in worst.short))
+    short = tuple(part.start + index for index in worst.short)
+    return profile, Needs(variances, gaps=neighbours.gaps, short=short, even=True)

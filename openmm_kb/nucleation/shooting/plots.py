@@ -21,6 +21,20 @@ def plot_committors(
 
     The curve is the beta distribution with the intrinsic mean and width. The dots are what a perfect coordinate would
     give with as many shots: binomial noise about one half.
+
+    Args:
+        tests: The result of `shoot_committors` or `histogram_test`, or a mapping from title to such a result.
+        file: Where to save the plot. Default: nowhere.
+
+    Returns:
+        The matplotlib Figure.
+
+    Raises:
+        InputError: If `tests` is anything else.
+
+    Example:
+        >>> counts = np.random.default_rng(0).binomial(20, 0.5, size=200)
+        >>> figure = kb.plot_committors({"size": kb.histogram_test(counts, 20)})
     """
     named = tests if isinstance(tests, Mapping) else {"": tests}
     if not named or not all(isinstance(test, HistogramTest | Committors) for test in named.values()):

@@ -16,12 +16,18 @@ _MBAR_SAMPLES = 2000  # from each sweep of a window, to bound the memory
 Span = tuple[float, float]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Integrand:
-    """A mean derivative at each window: of both sweeps together, with its errors, and of each alone.
+    """The mean derivative of the energy at each window, and its integral, all in the integral's unit.
 
-    Where two stages of a path meet, it is the mean of both sides. `running` is the integral from each window to the
-    last, and `running_errors` are its statistical errors.
+    Attributes:
+        means: The mean of both sweeps together. Where two stages of a path meet, it is the mean of both sides.
+        errors: The standard error of each mean.
+        forward: The means of the forward sweep alone.
+        backward: The means of the backward sweep alone.
+        integral: The integral over all windows. Its error includes that of the quadrature.
+        running: The integral from each window to the last.
+        running_errors: The statistical error of each of those.
     """
 
     means: Floats
@@ -35,14 +41,25 @@ class Integrand:
     def __post_init__(self) -> None:
         freeze(self)
 
+    def __repr__(self) -> str:
+        return f"Integrand at {len(self.means)} windows, with an integral of {self.integral}"
 
-@dataclass(frozen=True, eq=False)
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Integral:
     """A free-energy difference between the first and the last of `windows`.
 
-    The errors of `total` and of the `components` include that of the quadrature. `mbar` is NaN if some neighbours do
-    not overlap. `problems` says why the result cannot be trusted, and is empty if it passed every check. A component is
-    zero outside the range that `spans` gives for it.
+    Attributes:
+        parameter: The name of the parameter that the windows differ in.
+        windows: Its value in each window, in ascending order.
+        total: The whole integrand and its integral, by thermodynamic integration.
+        components: The same for each part of the energy, by name.
+        spans: For each component, the range of the parameter outside which it is zero.
+        mbar: The same difference by MBAR. It is NaN if some neighbours share no samples.
+        hysteresis: The forward sweep's integral less the backward's.
+        quadrature_error: The part of the total's error that comes from the spacing of the windows.
+        overlap: That of each window with the next, from 0 to 0.5 for identical windows.
+        problems: Why the result cannot be trusted. It is empty if the result passed every check.
     """
 
     parameter: str
@@ -58,6 +75,10 @@ class Integral:
 
     def __post_init__(self) -> None:
         freeze(self)
+
+    def __repr__(self) -> str:
+        head = f"Integral over {len(self.windows)} windows of {self.parameter}: {self.total.integral}"
+        return "\n".join([head, *(f"Warning: {problem}" for problem in self.problems)])
 
 
 def _rule(points: Floats, interval: int, stencil: range) -> Floats:
@@ -103,7 +124,7 @@ def _combined(slopes: WindowSamples, weights: Floats | Bools) -> WindowSamples:
     return replace(slopes, sweeps=sweeps)
 
 
-def _integrand(slopes: WindowSamples, spans: Mapping[int, Span], unit: str) -> tuple[Integrand, Needs, SweepErrors]:
+def integrand(slopes: WindowSamples, spans: Mapping[int, Span], unit: str) -> tuple[Integrand, Needs, SweepErrors]:
     """The sum of some columns. Each is integrated over its own span, so that no rule reaches across a kink."""
     points = slopes.values
     weights, shares = np.zeros((2, len(points), slopes.sweeps[0][0].shape[1]))
@@ -130,7 +151,13 @@ def _integrand(slopes: WindowSamples, spans: Mapping[int, Span], unit: str) -> t
     shown = _combined(slopes, shares / np.maximum(sides, 1)[:, None])
     forward, backward = np.array([[sweep.mean() for sweep in pair] for pair in shown.sweeps]).T
     integral = Estimate(float(running[0]), needs.error, unit)
-    return Integrand(*_means(shown), forward, backward, integral, running, np.sqrt(variances)), needs, sweeps
+    if sides.max() > 1 or sides.min() < 1:
+        means, errors = _means(shown)
+    return Integrand(means, errors, forward, backward, integral, running, np.sqrt(variances)), needs, sweeps
+
+
+def _doubted(part: Integrand, doubt: str) -> Integrand:
+    return replace(part, integral=replace(part.integral, doubt=doubt)) if part.integral.error else part
 
 
 def _mbar(
@@ -171,8 +198,10 @@ def integrate(
     """
     slopes = samples.map(lambda value, rows: scale * derivatives(value, rows))
     spans = spans or [(samples.values[0], samples.values[-1])] * len(components)
-    total, needs, sweeps = _integrand(slopes, dict(enumerate(spans)), unit)
-    parts = {name: _integrand(slopes, {k: spans[k]}, unit)[0] for k, name in enumerate(components)}
+    total, needs, sweeps = integrand(slopes, dict(enumerate(spans)), unit)
+    parts = dict.fromkeys(components, total)
+    if len(components) > 1:
+        parts = {name: integrand(slopes, {k: spans[k]}, unit)[0] for k, name in enumerate(components)}
     hysteresis = replace(sweeps.hysteresis, unit=unit)
     mbar, neighbours = _mbar(samples, lambda value, rows: abs(scale) * energy(value, rows), kt * scale, unit)
     result, bias = total.integral, math.hypot(*needs.bias)
@@ -194,6 +223,10 @@ def integrate(
         problems.append(f"the integrand bends too sharply between {samples.name(*stencil)}; add windows")
     if sweeps.short:
         problems.append(sweeps.problem(samples))
+    if problems:
+        total = _doubted(total, problems[0])
+        parts = {name: _doubted(part, problems[0]) for name, part in parts.items()}
+        mbar = replace(mbar, doubt=problems[0])
     integral = Integral(
         parameter=samples.parameter,
         windows=samples.values,

@@ -73,3 +73,13 @@ def sample_blocks(walker: Walker, frame: Frame, value: float, blocks: range, see
         if time.monotonic() > deadline:
             break
     return frame, np.concatenate(rows)
+
+
+Piece = tuple[Callable[..., Any], tuple[Any, ...]]  # `enter_window` or `sample_blocks`, and what follows the walker
+
+
+def run_pieces(walker: Walker, pieces: Sequence[Piece]) -> tuple[list[Any], float]:
+    """A worker's task. Returns each piece's answer, and the seconds that they took in all."""
+    start = time.monotonic()
+    answers = [function(walker, *args) for function, args in pieces]
+    return answers, time.monotonic() - start

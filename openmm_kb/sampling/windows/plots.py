@@ -59,7 +59,21 @@ def _draw_running(axes: Any, found: Mapping[Any, Integral]) -> None:
 
 
 def plot_integrands(results: Any, file: FilePath | None = None) -> Figure:
-    """Compare free energies, given by name: a panel for each one's integrands, then all their running integrals."""
+    """Compare free energies, given by name: a panel for each one's integrands, then all their running integrals.
+
+    Args:
+        results: A surface or solvation free energy, or a mapping from name to such a result.
+        file: Where to save the plot. Default: nowhere.
+
+    Returns:
+        The matplotlib Figure.
+
+    Raises:
+        InputError: If none of the results has an integral.
+
+    Example:
+        >>> kb.plot_integrands({"(001)": first, "(110)": second}, "integrands.png")  # doctest: +SKIP
+    """
     named = results if isinstance(results, Mapping) else {"": results}
     found = {
         name: each for name, result in named.items() if isinstance(each := getattr(result, "integral", 0), Integral)

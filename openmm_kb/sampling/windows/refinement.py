@@ -1,4 +1,4 @@
-"""Spending samples and adding windows where they bring the error to its target soonest."""
+"""Spending samples and adding windows where they lower the error most."""
 
 import math
 
@@ -12,6 +12,30 @@ _HALVINGS = 4  # of an interval of the first schedule
 _MOST_WINDOWS = 4  # times the first schedule's
 _GROWTH = 3  # in one round, since the variances that guide it are themselves rough
 _MARGIN = 0.9
+_LONGEST = 3  # times the mean, so that one window does not keep all other workers waiting
+
+
+def place(
+    samples: WindowSamples, needs: Needs, plan: dict[float, int], schedule: Floats, budget: Budget
+) -> dict[float, int]:
+    """Blocks for the schedule's windows that bring their mean up to the budget's, each where it gains most.
+
+    A window's variance is judged together with its neighbours'. By itself, a skewed series that happened to start low
+    would also seem quiet, and so get no samples to correct it.
+    """
+    even = dict.fromkeys(schedule.tolist(), budget.blocks)
+    if needs.even or not needs.variances.any():
+        return even
+    blocks = np.array([plan[value] for value in samples.values.tolist()])
+    spread = np.sqrt(needs.variances * blocks)
+    spread = np.convolve(np.pad(spread, 1, "edge"), np.ones(3) / 3, "valid")
+    scheduled = np.isin(samples.values, schedule)
+    values, blocks, spread = samples.values[scheduled], blocks[scheduled], spread[scheduled]
+    longest = min(_LONGEST * budget.blocks, budget.max_blocks)
+    for _ in range(budget.blocks * len(blocks) - blocks.sum()):
+        gains = np.where(blocks < longest, spread**2 / (blocks * (blocks + 1.0)), -1)
+        blocks[np.argmax(gains)] += 1
+    return even | dict(zip(values.tolist(), blocks.tolist(), strict=True))
 
 
 def refine(

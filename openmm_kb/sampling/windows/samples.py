@@ -8,12 +8,10 @@ import numpy as np
 from scipy.special import fdtrc, stdtr
 
 from openmm_kb.core.estimate import Estimate
-from openmm_kb.core.timeseries import TOO_RARE, equilibration, spread_of_sum, statistical_inefficiency
+from openmm_kb.core.timeseries import TOO_RARE, spread_of_sum
 from openmm_kb.core.units import Floats, Ints
 
 _FEWEST_INDEPENDENT = 20
-_SETTLING = 16  # a sweep should have settled after one part in so many
-_CLEAR_CHANGE = 3.0  # times the variance of a mean
 
 TOO_SHORT = (
     f"the windows that matter most have fewer than {_FEWEST_INDEPENDENT} independent samples, "
@@ -26,7 +24,7 @@ class WindowSamples:
     """Equilibrated samples, a row each, of the forward and backward sweep at each of the ascending `values`.
 
     `failed` holds the values of the windows that blew up, which have no samples here. `unsettled` has a factor for
-    each sweep of each window, as `settled` gives it.
+    each sweep of each window, by which a late change that was dropped would raise its mean's variance.
     """
 
     parameter: str
@@ -61,33 +59,21 @@ class WindowSamples:
         return f"{self.parameter} = " + " and ".join(f"{self.values[index]:.6g}" for index in indices)
 
 
-def settled(series: Floats) -> tuple[int, float]:
-    """The first sample to keep, and the factor by which a late change that is dropped would raise the mean's variance.
-
-    A change that comes late may be the end of a drift, but as well a rare hop, which belongs in the mean. The one
-    series cannot tell, so what is dropped must not be forgotten.
-    """
-    first = equilibration(series)
-    kept, longer = series[first:], series[min(first, len(series) // _SETTLING) :]
-    if len(kept) == len(longer) or not np.ptp(kept):
-        return first, 1.0
-    without, with_change = (each.var() * statistical_inefficiency(each) / len(each) for each in (kept, longer))
-    return first, float(with_change / without) if with_change > _CLEAR_CHANGE * without else 1.0
-
-
 @dataclass(frozen=True, eq=False)
 class Needs:
     """Where more work would lower a result's error.
 
     `variances` is each window's share of the squared error, which more samples shrink. `bias` is each interval's
     integration error, which only a window in its middle shrinks. `gaps` are the intervals with poor overlap, and
-    `short` the windows with too few independent samples for the error to be trusted.
+    `short` the windows with too few independent samples for the error to be trusted. `even` says that the result has
+    many numbers, and needs all windows alike.
     """
 
     variances: Floats
     bias: Floats = field(default_factory=lambda: np.zeros(0))
     gaps: tuple[int, ...] = ()
     short: tuple[int, ...] = ()
+    even: bool = False
 
     @property
     def error(self) -> float:

@@ -12,15 +12,24 @@ from openmm_kb.core.units import PS, Floats, Scalar, count, number, positive
 
 BLOCK = 20  # samples; the unit of work, of seeding and of storage
 _MOST_WINDOWS = 500
+_FEWEST_PILOT = 4  # blocks
+_PILOT_SHARE = 3  # one part in so many
 
 
 @dataclass(frozen=True)
 class Budget:
-    """Blocks in each sweep of a window: at first, and at most in pursuit of `target_error`."""
+    """Blocks in each sweep of a window: on average before any pursuit of `target_error`, and at most."""
 
     blocks: int
     max_blocks: int
     target_error: float | None = None
+
+    @property
+    def pilot(self) -> int:
+        """The blocks that every window gets, before the rest go where the variance is."""
+        if self.max_blocks == self.blocks:
+            return self.blocks
+        return min(self.blocks, max(_FEWEST_PILOT, math.ceil(self.blocks / _PILOT_SHARE)))
 
     @classmethod
     def of(cls, samples: float, max_samples: float | None, target_error: Any) -> "Budget":
@@ -61,8 +70,8 @@ def end_weighted(windows: int | Sequence[float]) -> Floats:
 class WindowSettings:
     """Langevin dynamics in each window, checked and put into ps.
 
-    `duration` is sampled in each window, half in each sweep, after `equilibration` in each. With a `target_error`,
-    a window may run on to `max_duration`, by default 20 times `duration`.
+    `duration` is sampled in a window on average, half in each sweep, after `equilibration` in each. No window runs
+    beyond `max_duration`, by default 20 times `duration`.
     """
 
     windows: int | Sequence[float] = 17

@@ -2,6 +2,8 @@
 
 import hashlib
 import re
+from collections import deque
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +18,8 @@ from openmm_kb.sampling.windows.settings import BLOCK
 
 SWEEPS = ("forward", "backward")
 _PLAN = "plan.json"
+_FORMAT = 2
+_MOST_UNWRITTEN = 16
 
 
 def job_folder(run: Folder, name: str) -> Folder:
@@ -49,15 +53,23 @@ class WindowChain:
 class WindowStore:
     """`plan` maps each window's value to the blocks that each of its sweeps should have.
 
-    `descending` is the direction of the forward sweep, which a resumed run keeps.
+    `descending` is the direction of the forward sweep, which a resumed run keeps. So it does its `format`: in format 1
+    all windows are equally long, and every series loses its start, so that a stored run gives the values that it gave.
+
+    Chains are written by the one thread of `writer`, so that the dynamics do not wait for the disk.
     """
 
-    def __init__(self, folder: Folder, inputs: dict[str, Any], descending: bool) -> None:
+    def __init__(self, folder: Folder, inputs: dict[str, Any], descending: bool, writer: Executor) -> None:
         self.folder, self._inputs, self.descending = folder, fingerprint(inputs), descending
         self.plan: dict[float, int] = {}
+        self.format = _FORMAT
+        self._writer, self._writes = writer, deque[Future[None]]()
         self._chains: dict[tuple[float, str], WindowChain] = {}
         if folder.exists(_PLAN):
             stored = folder.read_json(_PLAN)
+            self.format = stored.get("format", 1)
+            if self.format > _FORMAT:
+                raise InputError(f"{folder.path} has format {self.format}, newer than {_FORMAT}; upgrade openmm-kb")
             if changed := list(differences(stored["inputs"], self._inputs)):
                 raise InputError(
                     f"{folder.path} holds windows with other inputs. These differ: {'; '.join(changed)}. "
@@ -69,8 +81,9 @@ class WindowStore:
         """Raise the plan to at least these numbers of blocks."""
         plan = {**self.plan, **{value: max(number, self.plan.get(value, 0)) for value, number in blocks.items()}}
         if plan != self.plan:
-            stored = {"inputs": self._inputs, "descending": self.descending, "blocks": sorted(plan.items())}
-            self.folder.write_json(_PLAN, stored)
+            self.flush()  # a plan on disk must never be ahead of the samples from which it was made
+            stored = {"format": self.format, "inputs": self._inputs, "descending": self.descending}
+            self.folder.write_json(_PLAN, {**stored, "blocks": sorted(plan.items())})
             self.plan = plan
 
     def chain(self, value: float, sweep: str) -> WindowChain:
@@ -91,7 +104,14 @@ class WindowStore:
                 arrays[f"{prefix}positions"] = frame.positions
                 if frame.box is not None:
                     arrays[f"{prefix}box"] = frame.box
-        self.folder.write_arrays(chain.file, **arrays)
+        self._writes.append(self._writer.submit(self.folder.write_arrays, chain.file, **arrays))
+        while self._writes and (self._writes[0].done() or len(self._writes) > _MOST_UNWRITTEN):
+            self._writes.popleft().result()
+
+    def flush(self) -> None:
+        """Wait until every saved chain is on disk, and raise any error in writing one."""
+        while self._writes:
+            self._writes.popleft().result()
 
     def failure(self, value: float) -> str:
         """Why a window is left out, or nothing."""
