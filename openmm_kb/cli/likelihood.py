@@ -10,13 +10,13 @@ from typer import Argument, Option
 from openmm_kb.core.errors import InputError, KBWarning
 
 
-def _read(source: Path, outcome: str | None, ignore: list[str]) -> Any:
+def _read(source: Path, outcome: str | None, ignore: list[str], with_rates: bool | None) -> Any:
     from openmm_kb.nucleation.likelihood.shot_table import ShotTable, read_shot_table
 
     if not source.is_dir():
-        table = read_shot_table(source, outcome=outcome, ignore=ignore)
-        if table.text_columns:
-            warnings.warn(f"columns of text are left out: {', '.join(table.text_columns)}", KBWarning, stacklevel=1)
+        table = read_shot_table(source, outcome=outcome, ignore=ignore, with_rates=with_rates)
+        for note in table.notes:
+            warnings.warn(note, KBWarning, stacklevel=1)
         return table
     from openmm_kb.nucleation.shooting.result import open_shots
 
@@ -62,7 +62,9 @@ def _ranking_csv(fit: Any) -> str:
 
 
 def command(
-    source: Annotated[Path, Argument(help="A shooting run's directory, or a CSV file with one row for each shot.")],
+    source: Annotated[
+        Path, Argument(help="A shooting run's directory, or a table of shots: CSV, or as ATESA or PLUMED writes it.")
+    ],
     max_terms: Annotated[int, Option(help="The most order parameters in the coordinate.")] = 3,
     model: Annotated[str, Option(help="committor, transition_path or inertial.")] = "committor",
     search: Annotated[str, Option(help="greedy or exhaustive.")] = "greedy",
@@ -73,6 +75,10 @@ def command(
         list[str] | None, Option(help="A candidate's name, or a pattern such as 'b/c*'. Repeatable.")
     ] = None,
     ignore: Annotated[list[str] | None, Option(help="A column to leave out. Repeatable.")] = None,
+    with_rates: Annotated[
+        bool | None,
+        Option("--with-rates/--without-rates", help="Whether the second half of ATESA's columns are rates."),
+    ] = None,
     discard: Annotated[int, Option(min=0, help="Leave out this many shots at the start of each chain.")] = 0,
     rows: Annotated[int, Option(min=1, help="Models listed for each number of terms.")] = 10,
     plot: Annotated[Path | None, Option(help="Save the plot in this new file: .png, .pdf or .svg.")] = None,
@@ -88,11 +94,14 @@ def command(
     _check_new([file for file in (plot, table) if file])
     if plot and plot.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"--plot must end in .png, .pdf or .svg, not {plot.name!r}")
-    shots, model = _read(source, outcome, ignore or []), model.replace("-", "_")
+    shots, model = _read(source, outcome, ignore or [], with_rates), model.replace("-", "_")
     if model == "transition_path" and shots.reactive is None:
         raise InputError(f"the model transition_path needs a column named backward, reactive or accepted in {source}")
     if model == "inertial" and not shots.rates:
-        raise InputError(f"the inertial model needs a column d(NAME)/dt for each candidate NAME in {source}")
+        raise InputError(
+            f"the inertial model needs a column d(NAME)/dt for each candidate NAME in {source}; "
+            "for a table from ATESA, give --with-rates"
+        )
     reached_b = np.array(shots.reached_b)
     chains = np.zeros(len(reached_b)) if shots.chains is None else shots.chains
     for chain in np.unique(chains) if discard else ():

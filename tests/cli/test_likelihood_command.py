@@ -8,6 +8,7 @@ from support import two_dimensions as well
 
 import openmm_kb as kb
 from openmm_kb.cli.main import main
+from openmm_kb.nucleation.likelihood.shot_table import read_shot_table
 
 N = 300
 RNG = np.random.default_rng(0)
@@ -76,6 +77,87 @@ def test_files_as_people_save_them(likelihood, saved):
     assert likelihood(saved).partition("\n")[2] == likelihood(TEXT).partition("\n")[2]
 
 
+TOTALS = f"{B.sum():.4f},{NOISE.sum():.4f},{RATE.sum():.4f},{NOISE.sum():.4f}"
+NUMERIC = TEXT.replace(",A", ",0").replace(",B", ",1")
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        f"{TEXT}Total,{TOTALS},,\n",
+        f"{NUMERIC}\nSUM:,{TOTALS},{FORWARD.sum()},{BACKWARD.sum()}\nMax,1,1,1,1,1,1\nAverage of all,3.0\n",
+        f"{NUMERIC},{TOTALS},{FORWARD.sum()},{BACKWARD.sum()}\n",
+        f"{NUMERIC},{B.mean():.3f},{NOISE.mean():.3f},,,{FORWARD.mean():.2f},\n",
+        f"{TEXT},=SUM(B2:B301),,,,,\n",
+    ],
+    ids=["labelled", "several", "unlabelled sums", "unlabelled means", "formula"],
+)
+def test_rows_of_totals_are_no_shots(likelihood, saved):
+    assert likelihood(saved) == likelihood(TEXT)
+
+
+def in_one_chain(cvs, **options):
+    return str(kb.maximize_likelihood(cvs, FORWARD, chains=np.zeros(N), bootstrap=0, **options))
+
+
+ATESA = "".join(
+    f"{'AB'[int(end)]} <- {b} {noise} {rate / 20.455} {noise * b} \n"
+    for end, b, noise, rate in zip(FORWARD, B, NOISE, RATE, strict=True)
+)
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        ATESA,
+        "".join(f"{1600000000 + k} {line}\n" for k, line in enumerate(ATESA.splitlines())),
+        ("Second try\n\n" + ATESA.lower().replace("\n", "\r\n\r\n")).encode("utf-16"),
+        ATESA.replace(" ", ","),
+        ATESA.replace(" ", ";").replace(".", ","),
+    ],
+    ids=["raw", "time stamps", "edited", "commas", "decimal comma"],
+)
+def test_the_tables_of_atesa(likelihood, saved):
+    expected = in_one_chain({"CV1": B}, model="inertial", rates={"CV1": RATE})
+    assert expected in likelihood(saved, "--with-rates", "--model", "inertial")
+
+
+def test_columns_of_atesa_that_may_be_rates_are_pointed_out(tmp_path):
+    (tmp_path / "as_raw.out").write_text(ATESA)
+    unsure, sure = (read_shot_table(tmp_path / "as_raw.out", with_rates=given) for given in (None, False))
+    assert list(unsure.cvs) == list(sure.cvs) == ["CV1", "CV2", "CV3", "CV4"]
+    assert "from CV3 on are rates" in unsure.notes[0] and not sure.notes
+
+
+FIELDS = "#! FIELDS time d1 phi wall.bias{}\n#! SET min_phi -pi\n#! SET max_phi pi\n"
+COLVAR = [f" {B[k]} {NOISE[k]} {FORWARD[k] + RATE[k] / 10:.4f}" for k in range(N)]  # the bias would give the end away
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [
+        FIELDS.format(" outcome") + "".join(f" {k}.0{COLVAR[k]} {FORWARD[k]:.6f}\n" for k in range(N)),
+        "".join(FIELDS.format(" basin") + f" 0.0{COLVAR[k]} {FORWARD[k] + 1:.6f}\n" for k in range(N)),
+        FIELDS.format("")
+        + " 0.0 9 9 9\n 0.1 9 9 9\n"
+        + "".join(
+            FIELDS.format("") + f" 0.0{COLVAR[k]}\n 0.1 9 9 9\n#! FIELDS\n#! SET COMMITTED TO BASIN {FORWARD[k] + 1}\n"
+            for k in range(N)
+        ),
+    ],
+    ids=["outcomes", "basins and restarts", "trajectories"],
+)
+def test_the_tables_of_plumed(likelihood, saved):
+    printed = likelihood(saved)
+    assert in_one_chain({"d1": B}) in printed and printed.startswith("2 candidates; 300 of")
+
+
+def test_a_table_past_the_size_limit_is_refused_unread(likelihood, tmp_path):
+    with (tmp_path / "large.out").open("wb") as file:
+        file.truncate(201_000_000)
+    assert "the limit for such a file is 200 MB" in likelihood(tmp_path / "large.out", code=1)
+
+
 def test_columns_parted_by_spaces_with_a_named_outcome(likelihood):
     text = "# b   end\n" + "".join(f"  {b}   {int(end)}\n" for b, end in zip(B, FORWARD, strict=True))
     assert str(kb.maximize_likelihood({"b": B}, FORWARD, bootstrap=0)) in likelihood(text, "--outcome", "END")
@@ -115,8 +197,16 @@ def test_a_run_directory(likelihood, tmp_path):
         (TEXT, ["--ignore", "c"], "no column 'c'"),
         (TEXT, ["--ignore", "backward", "--model", "transition_path"], "needs a column named backward"),
         (TEXT, ["--plot", "fit.doc"], "must end in"),
+        (TEXT, ["--with-rates"], "is for ATESA"),
+        (ATESA + "A <- 0.1\n", [], "line 301: there are 2 values where line 1 has 5"),
+        (ATESA + "C <- 1 2 3 4\n", [], "line 301: .* does not begin with"),
+        (ATESA.replace(" \n", " 1\n"), ["--with-rates"], "an odd number"),
+        (FIELDS.format("") + " 0 1 2 3\n", [], "no outcomes"),
+        (FIELDS.format(" basin") + " 0 1 2 3 2\n 0 1 2 3 3\n", [], "line 5: .* two basins"),
+        (FIELDS.format(" basin") + FIELDS.format(" d2 basin"), [], "line 4: the FIELDS change"),
+        (FIELDS.format("") + "#! SET COMMITTED TO BASIN 1\n", [], "no row before it"),
     ],
-    ids=range(12),
+    ids=range(20),
 )
 def test_bad_input(likelihood, text, options, message):
     assert re.search(message, likelihood(text, *options, code=1))

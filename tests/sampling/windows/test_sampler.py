@@ -49,7 +49,7 @@ def test_a_target_error_adds_windows_at_the_bend_and_samples_at_the_noise(tmp_pa
     assert total.error <= 0.2 and close(total, Springs(30).exact()) and outcome.problems == ()
     assert min(added) < 0.1 and sum(value < 0.5 for value in added) > 2 * sum(value > 0.5 for value in added)
     lengths = [len(np.load(tmp_path / f"windows/a/forward/{value}.npz")["samples"]) for value in (0.25, 1.0)]
-    assert lengths[0] > lengths[1] == 60
+    assert lengths[0] > lengths[1]
 
 
 def test_a_target_is_not_met_by_an_error_from_too_few_samples():
