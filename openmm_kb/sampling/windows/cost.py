@@ -49,7 +49,7 @@ def window_cost(name: str, job: WindowJob[Any], budget: Budget, workers: int = 1
     chains, rows, atoms = len(SWEEPS) * len(job.values), BLOCK * budget.blocks, len(start.positions)
     steps = chains * (walker.equilibration + rows * walker.interval)
     label = f"{len(job.values)} windows, forward and back"
-    stage = Stage(f"{name}, {label}" if name else label, atoms, steps, step_time, _busy(walker, rows, chains))
+    stage = Stage(f"{name}, {label}" if name else label, atoms, steps, step_time, _busy(walker, budget, chains))
     notes = []
     if budget.target_error is not None:
         notes.append(
@@ -59,8 +59,8 @@ def window_cost(name: str, job: WindowJob[Any], budget: Budget, workers: int = 1
     return WindowCost(stage, chains * (8 * (rows * columns + 2 * 3 * atoms) + _FILE_BYTES), notes)
 
 
-def _busy(walker: Any, rows: int, chains: int) -> int:
-    """Windows are entered one after another, and each sweep ends with one window's sampling."""
-    sampling = rows * walker.interval
-    longest_path = chains * walker.equilibration + len(SWEEPS) * sampling
-    return max(1, round(chains * (walker.equilibration + sampling) / longest_path))
+def _busy(walker: Any, budget: Budget, chains: int) -> int:
+    """Windows are entered one after another, each sweep ends with one window's pilot, and then the longest runs on."""
+    block = BLOCK * walker.interval
+    longest_path = chains * walker.equilibration + (budget.pilot + budget.longest) * block
+    return max(1, round(chains * (walker.equilibration + budget.blocks * block) / longest_path))

@@ -12,7 +12,6 @@ _HALVINGS = 4  # of an interval of the first schedule
 _MOST_WINDOWS = 4  # times the first schedule's
 _GROWTH = 3  # in one round, since the variances that guide it are themselves rough
 _MARGIN = 0.9
-_LONGEST = 3  # times the mean, so that one window does not keep all other workers waiting
 
 
 def place(
@@ -31,9 +30,8 @@ def place(
     spread = np.convolve(np.pad(spread, 1, "edge"), np.ones(3) / 3, "valid")
     scheduled = np.isin(samples.values, schedule)
     values, blocks, spread = samples.values[scheduled], blocks[scheduled], spread[scheduled]
-    longest = min(_LONGEST * budget.blocks, budget.max_blocks)
     for _ in range(budget.blocks * len(blocks) - blocks.sum()):
-        gains = np.where(blocks < longest, spread**2 / (blocks * (blocks + 1.0)), -1)
+        gains = np.where(blocks < budget.longest, spread**2 / (blocks * (blocks + 1.0)), -1)
         blocks[np.argmax(gains)] += 1
     return even | dict(zip(values.tolist(), blocks.tolist(), strict=True))
 

@@ -16,6 +16,7 @@ import numpy as np
 from openmm_kb.core.errors import KBWarning, SimulationError
 from openmm_kb.core.frames import Frame
 from openmm_kb.runs.directory import RunDirectory
+from openmm_kb.runs.pace import TASK_SECONDS
 from openmm_kb.runs.progress import Progress
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.runs.workers import Workers, WorkersLike
@@ -25,8 +26,6 @@ from openmm_kb.sampling.windows.samples import WindowSamples
 from openmm_kb.sampling.windows.settings import BLOCK, Budget
 from openmm_kb.sampling.windows.settling import settle
 from openmm_kb.sampling.windows.store import SWEEPS, WindowChain, WindowStore, job_folder
-
-_SHORTEST_TASK = 1.0  # seconds; shorter pieces of sampling go to a worker together
 
 
 @dataclass(frozen=True)
@@ -47,7 +46,7 @@ class _Row(Generic[Result]):
         self.store = WindowStore(job_folder(run, name), {**job.inputs, "windows": job.values}, descending, writer)
         self.running: set[tuple[float, str]] = set()
         self.outcome: JobOutcome[Result] | None = None
-        self.block_seconds = _SHORTEST_TASK  # as last measured
+        self.block_seconds = TASK_SECONDS  # as last measured
 
     def begin(self) -> None:
         least = self.budget.blocks if self.store.format == 1 else self.budget.pilot
@@ -80,14 +79,17 @@ class _Row(Generic[Result]):
                 before = chain
 
     def take_task(self, workers: int) -> list[tuple[WindowChain, Piece]]:
-        """One worker's next pieces, if any: first what others wait for, and then the longest."""
+        """One worker's next pieces, if any: first what others wait for, and then the longest.
+
+        Sampling that would be over too soon to be worth a task of its own goes together with more.
+        """
         ready = sorted(self.ready(), key=lambda each: (each[0].frame is not None, -len(self.remaining(each[0]))))
         task, seconds = [], 0.0
         for chain, piece in ready[: max(1, len(ready) // workers)]:
             task.append((chain, piece))
             self.running.add((chain.value, chain.sweep))
             seconds += self.block_seconds * len(self.remaining(chain))
-            if chain.frame is None or seconds >= _SHORTEST_TASK:
+            if chain.frame is None or seconds >= TASK_SECONDS:
                 break
         return task
 

@@ -14,6 +14,7 @@ BLOCK = 20  # samples; the unit of work, of seeding and of storage
 _MOST_WINDOWS = 500
 _FEWEST_PILOT = 4  # blocks
 _PILOT_SHARE = 3  # one part in so many
+_LONGEST = 3  # times the mean, so that one window does not keep all other workers waiting
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,11 @@ class Budget:
         if self.max_blocks == self.blocks:
             return self.blocks
         return min(self.blocks, max(_FEWEST_PILOT, math.ceil(self.blocks / _PILOT_SHARE)))
+
+    @property
+    def longest(self) -> int:
+        """The most blocks that its variance alone can win for a window."""
+        return min(_LONGEST * self.blocks, self.max_blocks) if self.pilot < self.blocks else self.blocks
 
     @classmethod
     def of(cls, samples: float, max_samples: float | None, target_error: Any) -> "Budget":

@@ -7,10 +7,12 @@ import numpy as np
 import openmm
 
 from openmm_kb.core.frames import Frame
+from openmm_kb.core.platforms import is_gpu
 from openmm_kb.core.units import BOLTZMANN, NM, PS, Floats
 from openmm_kb.sampling.dynamics import BlownUp, Dynamics, Engine
 
 _STAGES = 20
+_UNCHECKED = 0.1  # ps on a GPU, in which the usual friction takes under two thirds of an explosion's heat
 _SPEED = NM / PS
 _HOTTEST_ATOM = 60.0  # kT; in equilibrium the chance of as much is under 1e-24
 
@@ -39,19 +41,35 @@ class ParameterWalker:
         self._launch(engine, frame, stages[0] if each else value)
         for stage in stages if each else ():
             self._set(engine.context, stage)
-            engine.advance(each)
+            self._step(engine, each)
         frame = engine.advance(self.equilibration - each * _STAGES)
-        self._observed(engine.context)  # the next window starts from this frame, so it must be sound
+        self._check_heat(engine.context)  # the next window starts from this frame, so it must be sound
+        self.observe(engine.context)
         return frame
 
     def sample(self, frame: Frame, value: float, samples: int, seed: int) -> tuple[Frame, Floats]:
         engine = self.dynamics.engine(seed)
         self._launch(engine, frame, value)
-        rows = []
-        for _ in range(samples):
-            frame = engine.advance(self.interval)
-            rows.append(self._observed(engine.context))
+        rows, checked_every = [], 1
+        if is_gpu(self.dynamics.platform):
+            checked_every = max(1, int(_UNCHECKED / (self.interval * self.dynamics.timestep) + 1e-9))
+        for left in reversed(range(samples)):
+            engine.step(self.interval)
+            if left % checked_every == 0:
+                frame = engine.frame()
+                self._check_heat(engine.context)
+            try:
+                rows.append(self.observe(engine.context))
+            except Exception:
+                engine.frame()  # if the dynamics have blown up since the last check, that is the cause
+                raise
         return frame, np.array(rows, dtype=float)
+
+    def _step(self, engine: Engine, steps: int) -> None:
+        """A CPU may take very long over atoms that have flown apart, and there a look at them costs nothing."""
+        engine.step(steps)
+        if not is_gpu(self.dynamics.platform):
+            engine.frame()
 
     def _set(self, context: openmm.Context, value: float) -> None:
         if isinstance(self.parameter, str):
@@ -62,10 +80,6 @@ class ParameterWalker:
     def _launch(self, engine: Engine, frame: Frame, value: float) -> None:
         self._set(engine.context, value)
         engine.launch(frame, engine.draw_velocities(frame))
-
-    def _observed(self, context: openmm.Context) -> Sequence[float] | Floats:
-        self._check_heat(context)
-        return self.observe(context)
 
     def _check_heat(self, context: openmm.Context) -> None:
         """A thermostat can soak up an explosion before any coordinate becomes NaN."""

@@ -2,9 +2,10 @@ import math
 
 import numpy as np
 import pytest
+from scipy import stats
 
-from openmm_kb import InputError, Outcome, histogram_test, plot_committors
-from openmm_kb.nucleation.shooting.histogram_test import Committors
+from openmm_kb import InputError, KBWarning, Outcome, histogram_test, plot_committors
+from openmm_kb.nucleation.shooting.histogram_test import Committors, committor_estimate
 
 
 def counts_like(mean, width, points=250, shots=20):
@@ -26,6 +27,7 @@ def test_figure_4_5_does_not_follow_from_twenty_shots():
     assert histogram_test(counts_like(0.588, 0.127), 20).width.value == pytest.approx(0.065, abs=0.002)  # not 0.108
 
 
+@pytest.mark.filterwarnings("ignore::openmm_kb.KBWarning")  # a few in a hundred are false alarms
 @pytest.mark.parametrize("repeats", [1, 4])
 def test_a_known_distribution_is_recovered_with_honest_errors(repeats):
     """Committors from beta(6, 4), unequal numbers of shots, and each point held for `repeats` places."""
@@ -37,6 +39,20 @@ def test_a_known_distribution_is_recovered_with_honest_errors(repeats):
         scores.append([(test.mean.value - 0.6) / test.mean.error, (test.width.value - width) / test.width.error])
     assert np.abs(np.mean(scores, axis=0)).max() < 0.4
     assert np.std(scores, axis=0) == pytest.approx([1, 1], abs=0.2)
+
+
+def test_points_that_drift_are_warned_of():
+    with pytest.warns(KBWarning, match="the mean committor.* drifts"):
+        test = histogram_test(np.random.default_rng(3).binomial(20, np.linspace(0.3, 0.7, 100)), 20)
+    assert "doubtful" in str(test)
+
+
+@pytest.mark.parametrize("shots", [5, 10, 20, 100])
+def test_two_errors_of_one_point_cover_any_committor(shots):
+    found = [committor_estimate(k, shots) for k in range(shots + 1)]
+    for p in np.linspace(0.05, 0.95, 37):
+        inside = [abs(each.value - p) <= 2 * each.error for each in found]
+        assert stats.binom.pmf(range(shots + 1), shots, p) @ inside > 0.92
 
 
 def test_a_perfect_coordinate_has_no_width():

@@ -55,6 +55,7 @@ def test_short_windows_are_reported():
     assert TOO_SHORT in pulled(samples).problems
 
 
+@pytest.mark.slow
 def test_errors_cover_the_closed_form_and_checks_stay_quiet():
     rng, values = np.random.default_rng(1), end_weighted(13)
     results = [pulled(gaussian_windows(rng, values, -6 * values**4, 1), scale=-2) for _ in range(64)]
@@ -93,6 +94,7 @@ def test_a_bump_between_windows_is_caught_by_mbar():
     assert any("but MBAR gives" in problem for problem in result.problems)
 
 
+@pytest.mark.slow
 def test_profile_errors_cover_the_closed_form():
     """On a slope of 1.5 kT, a restraint of 4 kT leaves Gaussians of width 1/2, moved by 3/8."""
     rng, centres, scores, alarms = np.random.default_rng(5), np.arange(6.0), [], 0

@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -5,17 +6,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from support.spring import Springs, job
 
 from openmm_kb import InputError, SimulationError
 from openmm_kb.runs.directory import RunDirectory
 from openmm_kb.runs.files import StorageError
 from openmm_kb.sampling.windows import job as window_job
+from openmm_kb.sampling.windows import sampler
+from openmm_kb.sampling.windows.refinement import place
 from openmm_kb.sampling.windows.sampler import sample_windows
-from openmm_kb.sampling.windows.samples import TOO_SHORT
+from openmm_kb.sampling.windows.samples import TOO_SHORT, Needs, WindowSamples
 from openmm_kb.sampling.windows.settings import Budget, WindowSettings
 
-PLAIN, AIMED = Budget(10, 10), Budget(3, 200, 0.15)
+PLAIN, AIMED = Budget(10, 10), Budget(5, 200, 0.15)
 
 
 def run(jobs, budget=PLAIN, out=None, workers=1, seed=1):
@@ -50,6 +55,52 @@ def test_a_target_error_adds_windows_at_the_bend_and_samples_at_the_noise(tmp_pa
     assert min(added) < 0.1 and sum(value < 0.5 for value in added) > 2 * sum(value > 0.5 for value in added)
     lengths = [len(np.load(tmp_path / f"windows/a/forward/{value}.npz")["samples"]) for value in (0.25, 1.0)]
     assert lengths[0] > lengths[1]
+
+
+def lengths_in(folder):
+    return [blocks for _, blocks in json.loads((folder / "windows/a/plan.json").read_text())["blocks"]]
+
+
+def test_samples_go_where_the_variance_is_and_their_number_stays(tmp_path):
+    """The noise falls 30-fold from λ = 0 to 1."""
+    result = one(job(ratio=30), Budget(12, 240), tmp_path).result.total.integral
+    lengths = lengths_in(tmp_path)
+    assert sum(lengths) == 9 * 12 and lengths[1] > 12 and lengths[-1] == 4
+    assert close(result, Springs(30).exact())
+    one(job(ratio=30), Budget(20, 400), tmp_path)
+    assert sum(lengths_in(tmp_path)) == 9 * 20
+
+
+def test_a_plan_of_the_first_format_stays_even(tmp_path):
+    one(job(5), Budget(2, 2), tmp_path)
+    plan = json.loads((path := tmp_path / "windows/a/plan.json").read_text())
+    path.write_text(json.dumps({key: value for key, value in plan.items() if key != "format"}))
+    one(job(5), Budget(9, 180), tmp_path)
+    assert lengths_in(tmp_path) == [9] * 5
+    path.write_text(json.dumps({**plan, "format": 3}))
+    with pytest.raises(InputError, match="upgrade"):
+        one(job(5), Budget(9, 180), tmp_path)
+
+
+@given(st.lists(st.floats(0, 10), min_size=3, max_size=9), st.integers(1, 40), st.integers(1, 5))
+def test_placing_spends_the_budget_within_its_limits(variances, blocks, most):
+    values, budget = np.linspace(0, 1, len(variances)), Budget(blocks, most * blocks)
+    pilot = dict.fromkeys(values.tolist(), budget.pilot)
+    plan = place(WindowSamples("λ", values, []), Needs(np.array(variances)), pilot, values, budget)
+    assert sum(plan.values()) == blocks * len(values)
+    assert budget.pilot <= min(plan.values()) and max(plan.values()) <= budget.max_blocks
+
+
+def test_quick_pieces_share_a_task(monkeypatch):
+    sizes = []
+
+    def counted(walker, pieces):
+        sizes.append(len(pieces))
+        return window_job.run_pieces(walker, pieces)
+
+    monkeypatch.setattr(sampler, "run_pieces", counted)
+    one(job(), Budget(6, 120))
+    assert max(sizes) > 5
 
 
 def test_a_target_is_not_met_by_an_error_from_too_few_samples():
