@@ -28,7 +28,8 @@ _FEWEST_SLOW = 20.0  # independent samples of the slowest motion that matters, i
 _FEWEST_SLOW_EACH = 5.0  # ... and in each
 _SLOW_PRIOR = 0.4  # the chance, before the data are seen, that there is a second, slower motion
 _SLOW_ODDS = 0.4  # the chance of too slow a motion from which there is a doubt
-_MOST_DRIFT = 2.7  # errors, in the slowest cosine mode
+_DECAY = np.array([1, 0.6, 0.3])  # the slowest cosine modes of a relaxation
+_MOST_DRIFT = 2.6  # standard deviations of such a pattern
 _MOST_SKEW = 0.25  # of a mean's own distribution
 _MOST_SKEW_OF_LONG_TAIL = 0.08
 _BANDS = np.unique(np.round(1.35 ** np.arange(22)).astype(int))  # the first cosine mode of each; the last is the end
@@ -189,10 +190,11 @@ def _projected_skew(chains: Sequence[Floats], shares: Floats, independent: Float
     return total
 
 
-def _drifts(amplitudes: Floats, least: float) -> bool:
-    """Whether the chains together rise or fall steadily, which shows in their first mode alone."""
-    usual = max(least, (amplitudes[:, 1:13] ** 2).sum(axis=0).mean())
-    return bool(abs(amplitudes[:, 0].sum()) > _MOST_DRIFT * math.sqrt(usual))
+def _drifts(amplitudes: Floats, plain: float) -> bool:
+    """Whether the chains together relax from their start. That would raise the `plain` variance, so it counts less."""
+    usual = max(plain / 1.5, (amplitudes[:, len(_DECAY) : 24] ** 2).sum(axis=0).mean())
+    decay = amplitudes[:, : len(_DECAY)].sum(axis=0) @ _DECAY / np.linalg.norm(_DECAY)
+    return bool(abs(decay) > _MOST_DRIFT * math.sqrt(usual))
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,7 +240,7 @@ def spread_of_sum(series: Sequence[Floats]) -> Spread:
     doubt = ""
     if lengths.sum() < _FEWEST_TRUSTED:
         doubt = TOO_FEW
-    elif chance > _SLOW_ODDS or _drifts(amplitudes, plain.sum()):
+    elif chance > _SLOW_ODDS or (modes > 2 * len(_DECAY) and _drifts(amplitudes, plain.sum())):
         doubt = TOO_SLOW
     elif skew > _MOST_SKEW or (skew > _MOST_SKEW_OF_LONG_TAIL and _projected_skew(chains, shares, counts) > 1):
         doubt = TOO_RARE
@@ -274,8 +276,9 @@ def replica_mean(means: Sequence[Estimate]) -> Estimate:
     within = math.hypot(*(mean.error for mean in means)) / len(means)
     between = float(values.std(ddof=1)) / math.sqrt(len(means))
     doubt = first_doubt(*means) if 2 * sum(bool(mean.doubt) for mean in means) >= len(means) else ""
-    if between > 0 and not (within > 0 and chdtrc(freedom, freedom * (between / within) ** 2) > 0.05):
+    chance = chdtrc(freedom, freedom * (between / within) ** 2) if within > 0 else 0.0
+    if between > 0 and chance < 0.2:
         between *= stdtrit(max(freedom, 2), ndtr(2)) / 2
-        if len(means) < 5:
+        if chance < 0.05 and len(means) < 5:
             doubt = doubt or (TOO_FEW if math.isnan(within) else DISAGREEING)
     return Estimate(float(values.mean()), float(np.fmax(within, between)), means[0].unit, doubt)

@@ -1,7 +1,7 @@
 """Every estimator on cases with known answers. benchmarks/error_coverage.py runs them all, and the tests a quick part.
 
 A case is a function of a random generator. It returns its Estimates with their true values, and whether the user
-would have been warned. Those marked `new` were written before, and first run after, the estimators' limits were set.
+would have been warned. Those marked `new` played no part in setting the estimators' limits.
 """
 
 import warnings
@@ -149,9 +149,11 @@ _MEANS = [
     (TAILS, "τ = 1, 5, 25 and 125, of 8000", mean(MANY, 8000), True),
     (TAILS, "a width that wanders", mean(series.bursts, 2000, 100), True),
     (TAILS, "histogram bin, τ = 10, of 500", ratio(500, 10), True),
-    (DRIFT, "1 σ that decays in 30, of 1000", mean(series.relaxing, 1000, 1, 30), True),
-    (DRIFT, "1 σ that decays in 100, of 1000", mean(series.relaxing, 1000, 1, 100), True),
-    (DRIFT, "1 σ that decays in 300, of 1000", mean(series.relaxing, 1000, 1, 300), True),
+    (DRIFT, "1 σ that decays in 30, of 1000", mean(series.relaxing, 1000, 1, 30)),
+    (DRIFT, "1 σ that decays in 100, of 1000", mean(series.relaxing, 1000, 1, 100)),
+    (DRIFT, "1 σ that decays in 300, of 1000", mean(series.relaxing, 1000, 1, 300)),
+    (DRIFT, "1.5 σ that ends after 100, of 2000", mean(series.late_start, 2000, 1.5, 100), True),
+    (DRIFT, "2 σ that decays as a power law", mean(series.ageing, 2000, 2, 20), True),
     (SKEW, "log-normal, σ = 1", mean(series.log_normal, 500, 1, 3)),
     (SKEW, "log-normal, σ = 1.5", mean(series.log_normal, 500, 1.5, 3)),
     (SKEW, "60 counts in 1000 samples", mean(series.counts, 1000, 0.06, 10), True),
@@ -159,7 +161,7 @@ _MEANS = [
     (SHORT, "200 samples, τ = 5", mean(series.memory, 200, 5)),
     (SHORT, "40 samples, τ = 5", mean(series.memory, 40, 5)),
     (CHAINS, "4 chains of 200, τ = 10", replicas(4, series.memory, 200, 10, joined=True), True),
-    (CHAINS, "3 replicas, each with an offset", replicas(3, _offset, 500, 0.15), True),
+    (CHAINS, "3 replicas, each with an offset", replicas(3, _offset, 500, 0.15)),
     (CHAINS, "6 replicas, each with an offset", replicas(6, _offset, 500, 0.3), True),
 ]
 _WINDOWS = [

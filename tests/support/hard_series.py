@@ -1,4 +1,4 @@
-"""Random series with a mean of exactly zero, from easy to very hard. Each function takes a generator and a length."""
+"""Random series whose mean in equilibrium is zero, from easy to very hard. Each takes a generator and a length."""
 
 import numpy as np
 from scipy import signal, special, stats
@@ -32,6 +32,14 @@ def relaxing(rng, n, height, time):
     return memory(rng, n, 3) + height * np.exp(-np.arange(n) / time)
 
 
+def late_start(rng, n, height, time):
+    return memory(rng, n, 3) + height * (np.arange(n) < time)
+
+
+def ageing(rng, n, height, time):
+    return memory(rng, n, 3) + height / (1 + np.arange(n) / time)
+
+
 def log_normal(rng, n, width, time):
     return np.exp(width * memory(rng, n, time)) - np.exp(width**2 / 2)
 
@@ -39,12 +47,6 @@ def log_normal(rng, n, width, time):
 def gamma(rng, n, shape, time):
     """Of unit scale, so that its mean and variance are both `shape`; the mean is not taken off."""
     return special.gammaincinv(shape, special.ndtr(memory(rng, n, time)))
-
-
-def vibrating(rng, n, period, time):
-    pole = np.exp(-1 / time + 2j * np.pi / period)
-    settled = signal.lfilter([1], [1, -pole], rng.normal(size=n + 10 * time))[10 * time :].real
-    return settled * np.sqrt(2 * (1 - abs(pole) ** 2))
 
 
 def many_times(rng, n, times):

@@ -10,15 +10,11 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from openmm_kb.core.errors import InputError
+from openmm_kb.core.tables import is_summary
 
 Row = tuple[int, list[str]]  # a line's number, and its cells
 
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "none", "null", "-", "?"}
-_SUMMARY = re.compile(
-    r"(grand |sub-?)?(totals?|sums?|means?|averages?|avg|medians?|count|min(imum)?|max(imum)?|st(d|dev|\. ?dev)|sd"
-    r"|summe|gesamt\w*|mittelwert|somme|moyenne|suma|totale|σ)\b\W*(of .*|\(.*\))?",
-    re.IGNORECASE,
-)
 _ATESA = re.compile(r"""^[ \t"]*(?:([\d.]+)[ \t,;"]+)?([AB])[ \t,;"]*<-(.*)""", re.IGNORECASE | re.MULTILINE)
 _FIELDS = re.compile(r"^[ \t]*#![ \t]*FIELDS\b(.*)", re.IGNORECASE | re.MULTILINE)
 _COMMITTED = re.compile(r"^[ \t]*#![ \t]*SET[ \t]+COMMITTED TO BASIN[ \t]+(\S+)", re.IGNORECASE | re.MULTILINE)
@@ -80,7 +76,7 @@ def _find_header(text: str, path: Path, wanted: Sequence[str]) -> tuple[str, int
 
 def _is_labelled_summary(cells: list[str]) -> bool:
     label = next(cell for cell in cells if cell)
-    return bool(_SUMMARY.fullmatch(label)) or bool(re.match(r"=[A-Z]+\(", label, re.IGNORECASE))
+    return is_summary([label]) or bool(re.match(r"=[A-Z]+\(", label, re.IGNORECASE))
 
 
 def _sums_up(last: list[str], rows: list[Row]) -> bool:

@@ -28,8 +28,8 @@ def test_the_plan_counts_the_steps_and_bytes_of_the_run(tmp_path, monkeypatch):
     assert cost.stage.name == "(001), 3 windows, forward and back" and cost.stage.atoms == 100
     assert "up to 20 times as long" in cost.notes[0]
 
-    steps, advance = [], Engine.advance
-    monkeypatch.setattr(Engine, "advance", lambda engine, more: steps.append(more) or advance(engine, more))
+    steps, step = [], Engine.step
+    monkeypatch.setattr(Engine, "step", lambda engine, more: steps.append(more) or step(engine, more))
     with RunDirectory(tmp_path, "test", {}, 1) as run:
         sample_windows({"a": job}, run, Budget(2, 2), workers=1, progress=False)
     assert sum(steps) == cost.stage.steps
