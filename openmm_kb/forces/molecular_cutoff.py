@@ -98,7 +98,7 @@ def with_molecular_cutoff(
         KBWarning: If molecules carry a net charge, since the energy then jumps at the cutoff.
 
     References:
-        Gavezzotti and Lo Presti, New J. Chem. 43, 2077 (2019).
+        Gavezzotti and Lo Presti, "Dynamic simulation of liquid molecular nanoclusters".
 
     Example:
         >>> _, system, _ = kb.build_crystal("benzene", "benzene", cutoff=1.2)

@@ -50,7 +50,7 @@ class SoftCore:
         InputError: If a value is not positive, or `sigma_fraction` is not below 1.
 
     References:
-        Di Pasquale and Davidchack, J. Phys. Chem. A 126, 2134 (2022), equation 4.
+        Di Pasquale and Davidchack, J. Phys. Chem. A (2022), doi:10.1021/acs.jpca.2c00604, equation 4.
 
     Example:
         >>> bool(np.isfinite(kb.SoftCore().lennard_jones(0.0, sigma=0.3, epsilon=1.0)))
