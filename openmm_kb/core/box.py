@@ -37,7 +37,7 @@ def state_box(state: openmm.State) -> Floats:
 
 
 def volume(box: Floats) -> float:
-    return float(np.prod(np.diag(box)))
+    return float(box[0, 0] * box[1, 1] * box[2, 2])
 
 
 def half_width(box: Floats | None) -> float:

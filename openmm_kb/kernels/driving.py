@@ -11,9 +11,18 @@ import numba
 from openmm_kb.core.errors import InputError, SimulationError
 from openmm_kb.core.platforms import thread_limit
 from openmm_kb.core.units import Floats
+from openmm_kb.kernels.compile import kernel
 
 _ATOMS_PER_THREAD = 256  # with fewer, waking a thread costs more than it saves
 _BLOWN_UP = 1e9  # nm
+
+
+@kernel(fastmath=False)
+def _count_blown_up(positions: Floats) -> int:
+    count = 0
+    for x in positions.flat:
+        count += not abs(x) < _BLOWN_UP
+    return count
 
 
 def check_configuration(positions: Floats, box: Floats | None, atoms: int, cutoff: float, maker: str) -> None:
@@ -23,7 +32,7 @@ def check_configuration(positions: Floats, box: Floats | None, atoms: int, cutof
             f"the pair force was made for {atoms} particles but the System has {len(positions)}; "
             f"add particles before {maker}, not after"
         )
-    if not -_BLOWN_UP < positions.min() <= positions.max() < _BLOWN_UP:
+    if _count_blown_up(positions):
         raise SimulationError(
             "a particle coordinate is NaN or huge: the simulation has blown up; "
             "minimize the energy first, or shorten the timestep"
