@@ -12,13 +12,14 @@ import numpy as np
 import openmm
 from openmm import app
 
-from openmm_kb.aggregation.bias.equations import as_window
 from openmm_kb.aggregation.bias.reporter import LOG_COLUMNS, KineticBiasReporter
+from openmm_kb.aggregation.bias.settings import as_window
 from openmm_kb.core.box import state_box
 from openmm_kb.core.errors import KBWarning
 from openmm_kb.core.units import NM, Floats
 from openmm_kb.crystals.supercell import build_crystal
 from openmm_kb.forces.pair_energies import PairEnergies
+from openmm_kb.runs.contexts import dynamics_context, scratch_context, simulation_of
 from openmm_kb.sampling.reporter import SPEED
 
 PLATFORMS = ("CUDA", "HIP", "OpenCL")
@@ -47,7 +48,7 @@ def started(
     parts: Parts, integrator: openmm.Integrator, platform: openmm.Platform, properties: Mapping[str, str] | None = None
 ) -> app.Simulation:
     topology, system, positions = parts
-    simulation = app.Simulation(topology, system, integrator, platform, dict(properties or {}))
+    simulation = simulation_of(topology, dynamics_context(system, integrator, platform, properties, seed=None))
     simulation.context.setPositions(positions)
     simulation.context.setVelocitiesToTemperature(350, 1)
     return simulation
@@ -71,8 +72,7 @@ class Shadow:
         self.reporter = KineticBiasReporter(INTERVAL, window, log=self._log, **options)
         self._energies = PairEnergies(options.get("system") or plain, options.get("cutoff"))
         self._edge = _EDGE if precision == "single" else 0.0
-        reference = openmm.Platform.getPlatformByName("Reference")
-        self._host = app.Simulation(topology, plain, openmm.VerletIntegrator(0.001), reference)
+        self._host = simulation_of(topology, scratch_context(plain))
 
         biased, source = copy.deepcopy(plain), options.pop("system", None)
         openmm_kb_gpu.add_kinetic_bias(biased, topology, INTERVAL, window, pair_system=source, **options)

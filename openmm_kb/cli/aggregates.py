@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from openmm_kb.cli.options import (
+    TOPOLOGY_KINDS,
     EvaporationTable,
     ForceFields,
     Quiet,
@@ -19,9 +20,22 @@ from openmm_kb.cli.options import (
 _FILES = ("aggregates.csv", "summary.csv", "aggregates.png", "pairs.png")
 
 
+def force_field_of(topology: str | Path, forcefield: list[str] | None, system: Path | None) -> str:
+    """In words, where `whole_system` takes its parameters from."""
+    from openmm_kb.builders.kinds import kind_of
+    from openmm_kb.builders.sage.table import FORCE_FIELD
+
+    if kind_of(topology) == "structure":
+        return FORCE_FIELD
+    files = forcefield or [str(topology)]
+    if system is not None:
+        files = [str(system)]
+    return "the parameters of " + ", ".join(Path(file).name for file in files)
+
+
 def command(
     trajectory: Annotated[Path, Argument(help="Any format that mdtraj reads.")],
-    topology: Annotated[Path, Option(help="A prmtop, top or pdb file. A pdb alone gives no energies.")],
+    topology: Annotated[Path, Option(help=f"The atoms: {TOPOLOGY_KINDS}. Without those, no energies.")],
     out: Annotated[Path, Option(help="The folder for tables and figures.")],
     forcefield: ForceFields = None,
     system: SystemFile = None,
@@ -41,36 +55,42 @@ def command(
     """Find hydrogen-bond clusters, cycles, contacts and cohesive energies along a trajectory."""
     from openmm_kb.aggregation.aggregates.series import SUMMARY_VERSION, summary_rows
     from openmm_kb.aggregation.aggregates.trajectory import trajectory_aggregates
-    from openmm_kb.builders.files import read_files, read_topology
     from openmm_kb.builders.trajectories import looks_periodic, read_frames
-    from openmm_kb.core.estimate import Estimate
+    from openmm_kb.cli.inputs import whole_system
+    from openmm_kb.core.estimate import doubts_of, scaled
     from openmm_kb.core.tables import aligned_text, csv_text
 
     check_output(out, _FILES)
     removed = removed_molecules(evaporation)
-    if topology.suffix.lower() == ".pdb" and not forcefield and system is None:
-        atoms, forces = read_topology(topology), None
-    else:
-        atoms, forces, _, _ = read_files(topology, None, forcefield, system_file=system)
+    atoms, forces = whole_system(topology, None, forcefield, system, energies=False)[:2]
     if periodic is None and system is None:
         periodic = looks_periodic(next(read_frames(trajectory, atoms.getNumAtoms())))
     options: dict[str, Any] = {
         "species": species or None, "cutoff": cutoff, "hbond_distance": hbond_distance, "acceptors": acceptor or None,
         "contact_distance": contact_distance, "max_cycle": max_cycle,
     }  # fmt: skip
+    made = not out.exists()
     out.mkdir(parents=True, exist_ok=True)
-    series = trajectory_aggregates(
-        trajectory, atoms, forces, file=out / "aggregates.csv", stride=stride, frame_time=frame_time,
-        periodic=periodic, removed=removed, progress=not quiet, **options,
-    )  # fmt: skip
+    try:
+        series = trajectory_aggregates(
+            trajectory, atoms, forces, file=out / "aggregates.csv", stride=stride, frame_time=frame_time,
+            periodic=periodic, removed=removed, progress=not quiet, **options,
+        )  # fmt: skip
+    finally:
+        if made and not any(out.iterdir()):  # a refusal leaves nothing behind
+            out.rmdir()
     means = {label: series.mean(name, discard) for label, name in summary_rows(series)}
     rows = [[label, mean.value, mean.error, SUMMARY_VERSION] for label, mean in means.items()]
     (out / "summary.csv").write_bytes(csv_text([["quantity", "mean", "error", "format_version"], *rows]).encode())
     series.plot(out / "aggregates.png")
     if series.last_frame is not None and series.last_frame.pairs is not None:
         series.last_frame.plot(out / "pairs.png")
-    print(aligned_text([label, Estimate(mean.value, mean.error)] for label, mean in means.items()))
+    print(aligned_text([label, scaled(mean)] for label, mean in means.items()))
     print(f"\nMeans over {len(series) - int(discard * len(series))} of {len(series)} frames, ± one standard error.")
+    for doubt in doubts_of(means):
+        print(f"Note: {doubt}.")
+    if forces is not None:
+        print(f"Force field: {force_field_of(topology, forcefield, system)}.")
     if math.isnan(series["time_ps"][0]):
         print("The file gives no times, so the plots count frames; --frame-time supplies them.")
     print(f"In {out}: {', '.join(name for name in _FILES if (out / name).exists())}.")

@@ -1,12 +1,14 @@
 """openmm-kb cluster."""
 
-import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from openmm_kb.cli.options import (
+    MOLECULE_KINDS,
+    DryRun,
     ForceFields,
     Out,
     Platform,
@@ -20,60 +22,15 @@ from openmm_kb.cli.options import (
 )
 from openmm_kb.core.errors import InputError
 
-_LIQUID_VOLUME, _LIQUID_COUNT = 16.0, 64  # the least nm³ and molecules of a box; its images supply any more
-
-
-def _by_face(entries: list[str] | None, option: str) -> dict[str, float] | None:
-    """Entries such as 001=1.2."""
-    values: dict[str, float] = {}
-    for entry in entries or []:
-        face, _, value = entry.partition("=")
-        if face in values or not re.fullmatch(r"\s*(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", value):
-            raise InputError(f"{option} takes each face once, with a positive number, as in 001=1.2; got {entry!r}")
-        values[face] = float(value)
-    return values or None
-
-
-def _refuse(needed: str, **options: Any) -> None:
-    for name, value in options.items():
-        if value is not None and value is not False:
-            raise InputError(f"--{name.replace('_', '-')} {needed}")
-
-
-def _liquid(molecule: Any, **options: Any) -> Any:
-    from openmm_kb.builders.build_liquid import build_liquid
-    from openmm_kb.builders.packing import liquid_volume
-
-    return build_liquid(molecule, max(_LIQUID_COUNT, round(_LIQUID_VOLUME / liquid_volume(molecule))), **options)
-
-
-def _own_liquid(molecule: Any, file: Path) -> Any:
-    from openmm_kb.builders.files import read_coordinates
-
-    positions, box = read_coordinates(file)
-    if box is None:
-        raise InputError(f"{file} has no periodic box, so it is no liquid to cut from")
-    return molecule, positions, box
-
-
-def _check_names(kinds: list[Any], species: list[str] | None, clp: Path | None) -> None:
-    """Refuse a wrong residue name or table now, on one molecule of each kind."""
-    from openmm_kb.builders.assemble import assemble
-    from openmm_kb.core.molecules import find_molecules, select_species
-    from openmm_kb.forces.clp import with_clp
-
-    topology, system = assemble([(kind, 1) for kind in kinds], None)
-    select_species(find_molecules(system), topology, species)
-    if clp is not None:
-        with_clp(system, clp, topology)
-
 
 def command(
-    molecule: Annotated[
-        list[str], Argument(help="A built-in name, or a prmtop, top or pdb of one molecule; one for each species.")
-    ],
     temperature: Annotated[float, Option(help="K.")],
     out: Out,
+    molecule: Annotated[
+        list[str] | None,
+        Argument(help=f"One for each species: {MOLECULE_KINDS}. A crystal needs none, and then gets OpenFF Sage."),
+    ] = None,
+    smiles: Annotated[list[str] | None, Option(help="A molecule as a SMILES; may be repeated.")] = None,
     count: Annotated[int | None, Option(help="Molecules in the droplet or crystallite.")] = None,
     duration: Annotated[float, Option(help="ps of each run. A greater duration extends a finished run.")] = 100.0,
     coordinates: Annotated[Path | None, Option(help="Of the molecule. By default beside its file.")] = None,
@@ -84,7 +41,7 @@ def command(
     liquid_temperature: Annotated[float | None, Option(help="K, of the liquid that is built for a droplet.")] = None,
     liquid_duration: Annotated[float, Option(help="ps, for each liquid that is built.")] = 30.0,
     crystal: Annotated[
-        str | None, Option(help="Cut a crystallite from this CIF file or built-in crystal, in its BFDH shape.")
+        str | None, Option(help="Cut a crystallite from this CIF or SHELX file or built-in crystal, in its BFDH shape.")
     ] = None,
     face: Annotated[
         list[str] | None, Option(metavar="HKL=NM", help="Cut by faces at these distances, as 001=1.2; repeatable.")
@@ -96,7 +53,7 @@ def command(
     centre: Annotated[
         tuple[float, float, float] | None, Option(metavar="X Y Z", help="Of the crystallite, in fractions of the cell.")
     ] = None,
-    solvent: Annotated[str | None, Option(help="water, a built-in name, or a prmtop or top.")] = None,
+    solvent: Annotated[str | None, Option(help=f"water, or {MOLECULE_KINDS}.")] = None,
     solvent_count: Annotated[int | None, Option(help="Molecules in a sphere of solvent.")] = None,
     solvent_radius: Annotated[float | None, Option(help="nm, of a sphere of solvent.")] = None,
     solvent_side: Annotated[float | None, Option(help="nm, of a periodic cube of solvent.")] = None,
@@ -129,84 +86,49 @@ def command(
     scheduler: Scheduler = None,
     platform: Platform = None,
     quiet: Quiet = False,
+    dry_run: DryRun = False,
 ) -> None:
     """Build a droplet or a crystallite, run it with or without the kinetic bias, and analyse it."""
-    from openmm_kb.aggregation.clusters.cluster import check_atoms, cut_droplet
-    from openmm_kb.aggregation.clusters.crystallite import cut_crystallite
-    from openmm_kb.aggregation.clusters.embedding import checked_extent, embed_cluster, named_apart
-    from openmm_kb.aggregation.clusters.run import checked_settings, run_cluster
-    from openmm_kb.builders.templates import load_molecule
-    from openmm_kb.builders.water import load_solvent
-    from openmm_kb.crystals.cif.read import read_crystal
-    from openmm_kb.crystals.shape import wulff_shape
-    from openmm_kb.forces.clp import with_clp
+    arguments = dict(locals())
+    from openmm_kb.aggregation.bias.liquids import WantedLiquid, announce_with_liquids
+    from openmm_kb.aggregation.bias.protocol import Execution, gather
+    from openmm_kb.aggregation.clusters.cluster import Cluster
+    from openmm_kb.aggregation.clusters.run import ClusterSettings, cluster_study, finish_cluster
+    from openmm_kb.cli.cluster_start import Start, StartOptions
     from openmm_kb.runs.directory import RunFiles
+    from openmm_kb.runs.plan import showing_plans
 
-    pool = workers_or_scheduler(workers, scheduler)
-    if crystal is None:
-        _refuse("needs --crystal", face=face, wulff=wulff, dimers=dimers, centre=centre)
-        if count is None or count < 2 or len(molecule) > 1:
-            raise InputError("a droplet needs one kind of molecule and a --count of two or more")
-    else:
-        _refuse("is for a droplet, not for --crystal", liquid=liquid, liquid_temperature=liquid_temperature)
-    if liquid is not None:
-        _refuse("has no use with --liquid", liquid_temperature=liquid_temperature)
-    if len(molecule) > 1:
-        _refuse("is for a single molecule", coordinates=coordinates)
-    if solvent is None:
-        _refuse(
-            "needs --solvent", solvent_count=solvent_count, solvent_radius=solvent_radius, solvent_side=solvent_side
-        )
-    elif [solvent_count, solvent_radius, solvent_side].count(None) != 2:
-        raise InputError("--solvent needs one of --solvent-count, --solvent-radius and --solvent-side")
-    settings: dict[str, Any] = {
+    arguments |= {
+        "sources": [*(molecule or []), *(f"smiles:{text}" for text in smiles or [])],
+        "species": species or None,
         "window": window and window_limits(window),
-        "unbiased": unbiased, "interval": interval, "species": species or None, "schedule": schedule, "cutoff": cutoff,
-        "evaporation": None if evaporation.lower() == "none" else evaporation.lower(), "align": align,
-        "evaporation_radius": evaporation_radius, "evaporation_factor": evaporation_factor, "temperature": temperature,
-        "hold": bool(crystal or solvent) if hold is None else hold, "pressure": pressure, "timestep": timestep,
-        "stochastic": stochastic, "equilibration": equilibration, "frame_time": frame_time, "duration": duration,
-        "replicas": replicas,
-    }  # fmt: skip
-    checked_settings(periodic=solvent_side is not None, **settings)
+        "evaporation": None if evaporation.lower() == "none" else evaporation.lower(),
+        "hold": bool(crystal or solvent) if hold is None else hold,
+        "workers": workers_or_scheduler(workers, scheduler),
+        "progress": not quiet,
+    }
+    options, execution = gather(StartOptions, arguments), gather(Execution, arguments)
+    settings = ClusterSettings.gathered(arguments, periodic=solvent_side is not None)
     if cutoff is not None and solvent_side is not None and 2 * cutoff > solvent_side:
         raise InputError(f"--solvent-side must be more than twice the cutoff, {2 * cutoff:g} nm, with room to shrink")
     RunFiles(out.expanduser()).check_folder("cluster")
+    start = Start(options)
+    for line in start.contents:
+        print(line)
 
-    kinds = [load_molecule(source, coordinates=coordinates, forcefield=forcefield) for source in molecule]
-    check_atoms((count or 0) * min(kind.system.getNumParticles() for kind in kinds))
-    cluster = None
-    if crystal is not None:
-        cell, energies = read_crystal(crystal), _by_face(wulff, "--wulff")
-        shape = None if energies is None else wulff_shape(cell, energies)
-        cluster = cut_crystallite(
-            cell, kinds, count, faces=_by_face(face, "--face"), shape=shape, dimers=dimers, centre=centre or (0, 0, 0)
-        )
-        kinds = list(cluster.molecules)
-    elif liquid is not None and count is not None:
-        cluster = cut_droplet(_own_liquid(kinds[0], liquid), count)
-    extent: dict[str, Any] = {"count": solvent_count, "radius": solvent_radius, "side": solvent_side}
-    if solvent is not None:
-        kinds += named_apart(
-            [load_solvent(solvent, kinds[0])], [r.name for kind in kinds for r in kind.topology.residues()]
-        )
-        checked_extent(kinds[-1], **extent)
-    _check_names(kinds, settings["species"], clp)
+    def packed(liquid: WantedLiquid) -> Any:
+        return liquid.recipe.kinds[0], *liquid.recipe.trial(platform)[2:]
 
-    common: dict[str, Any] = {"seed": seed, "platform": platform, "progress": not quiet}
-    bulk = common | {"pressure": pressure, "equilibration": liquid_duration}
-    if cluster is None:
-        heat = temperature if liquid_temperature is None else liquid_temperature
-        cluster = cut_droplet(_liquid(kinds[0], temperature=heat, out=out / "liquid", **bulk), count or 0)
-    if solvent is not None:
-        bath = _liquid(kinds[-1], temperature=temperature, out=out / "solvent", **bulk)
-        cluster = embed_cluster(cluster, bath, **extent)
-    print(cluster, flush=True)
-    system = cluster.system if clp is None else with_clp(cluster.system, clp, cluster.topology)
-    settings["species"] = settings["species"] or cluster.species
-    result = run_cluster(
-        cluster.topology, system, cluster.positions, cluster.box, **settings, **common, out=out,
-        workers=pool,
-    )  # fmt: skip
-    print(f"\n{result}\n\nIn {out}: summary.csv, cluster.png, pairs.png, and for each run its trajectory")
-    print("(.xtc, for topology.pdb), its tables (.csv) and a folder with its structure and dynamics.")
+    def study_of(cluster: Cluster) -> Any:
+        own = replace(settings, protocol=settings.protocol.with_default_species(cluster.species))
+        return cluster_study(cluster.topology, cluster.system, cluster.positions, cluster.box, own, execution)
+
+    with showing_plans(dry_run=dry_run, quiet=quiet):
+        announce_with_liquids(start.liquids, execution, lambda: study_of(start.cluster(packed))[0])
+        cluster = start.cluster(lambda liquid: liquid.build(execution))
+        print(cluster, flush=True)
+        force_field = cluster.force_field if clp is None else f"{cluster.force_field}, with the coefficients of {clp}"
+        study, analysis = study_of(cluster)
+        print(f"\n{finish_cluster(study, analysis, force_field)}")
+        print(f"\nIn {out}: summary.csv, cluster.png, pairs.png, and for each run its trajectory")
+        print("(.xtc, for topology.pdb), its tables (.csv) and a folder with its structure and dynamics.")

@@ -121,3 +121,24 @@ def test_building_a_solution_first(tmp_path):
     )  # fmt: skip
     assert all(0 < int(row["molecules_biased"]) <= 8 for row in table(tmp_path / "biased-1-bias.csv"))
     assert (read_aggregates(tmp_path / "unbiased-1-aggregates.csv")["e_uv"] < -20).all()
+
+
+def test_a_dry_run_checks_and_plans_but_writes_nothing(droplet, finished, tmp_path, capsys):
+    assert cli(*droplet, "--out", tmp_path / "new", "--window", -90, -80, "--workers", 1, "--dry-run") == 0
+    plan = capsys.readouterr().out
+    assert "63 atoms, 4,000 steps" in plan and "holds no pair. The lowest" in plan and not list(tmp_path.iterdir())
+    assert cli(*droplet, "--out", finished, "--duration", 2.5, "--workers", 1, "--dry-run") == 0
+    assert "63 atoms, 1,000 steps" in capsys.readouterr().out
+    assert cli(*droplet, "--out", finished, "--temperature", 210, "--dry-run") == 1
+    assert "temperature (was 200.0" in capsys.readouterr().err
+    assert "Force field: the parameters of system.xml" in (finished / "summary.txt").read_text(encoding="utf-8")
+
+
+@pytest.mark.slow
+def test_the_plan_of_a_solution_from_smiles_comes_before_its_liquid(tmp_path, capsys):
+    assert not cli(
+        "bias", "--smiles", "CC(N)=O", "--count", 4, "--solvent", "smiles:CO", "--solvent-count", 150, "--window",
+        "none", -5, "--temperature", 300, "--workers", 1, "--out", tmp_path / "run", "--dry-run",
+    )  # fmt: skip
+    plan = capsys.readouterr().out
+    assert "liquid: 936 atoms" in plan and "936 atoms, 400,000 steps" in plan and not list(tmp_path.iterdir())

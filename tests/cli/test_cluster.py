@@ -13,9 +13,10 @@ from scipy.spatial.distance import pdist
 from scipy.spatial.transform import Rotation
 from support import commands
 from support.commands import table
+from support.crystals import cif_path
 
 import openmm_kb
-from openmm_kb.aggregation.clusters.run import _held
+from openmm_kb.aggregation.clusters.hold import with_hold
 from openmm_kb.core.molecules import find_molecules
 from openmm_kb.core.pair_model import CLP_FORCE_NAME
 
@@ -113,7 +114,7 @@ def test_the_hold_is_half_k_n_rmsd_squared(platform):
     for _ in range(9):
         system.addParticle(12.0)
     moved = Rotation.random(random_state=1).apply(first + 0.1 * random.normal(size=(9, 3))) + 2
-    context = openmm.Context(_held(system, first, atoms), openmm.VerletIntegrator(0.001), platform)
+    context = openmm.Context(with_hold(system, first, atoms), openmm.VerletIntegrator(0.001), platform)
     context.setPositions(moved)
     _, distance = Rotation.align_vectors(*(x[atoms] - x[atoms].mean(axis=0) for x in (first, moved)))
     assert context.getState(energy=True).getPotentialEnergy()._value == pytest.approx(1000 * distance**2, rel=1e-3)
@@ -198,3 +199,29 @@ def test_a_system_that_would_be_stored_as_a_pickle_is_refused(benzene):
     tuned = openmm_kb.with_molecular_cutoff(cluster.system)
     with pytest.raises(openmm_kb.InputError, match="PythonForce"):
         openmm_kb.run_cluster(cluster.topology, tuned, cluster.positions, None, temperature=300, duration=5)
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_a_crystal_alone_gets_sage_and_says_so(data, tmp_path, capsys):
+    options = ["--crystal", cif_path(data, "naphthalene"), "--count", 3, "--temperature", 100, "--duration", 0.02]
+    options += ["--frame-time", 0.005, "--equilibration", 0, "--platform", "Reference", "--out", tmp_path / "run"]
+    assert cli(*options) == 0
+    printed = capsys.readouterr().out
+    assert "2 × c1ccc2ccccc2c1" in printed and "Force field: OpenFF Sage" in printed
+    assert cli(*options, "--smiles", "c1ccccc1") == 1
+
+
+@pytest.mark.slow
+def test_a_dry_run_of_a_droplet_in_a_solvent_from_a_pdb(tmp_path, capsys):
+    (tmp_path / "water.pdb").write_text(
+        "".join(
+            f"HETATM{k:5d}  {name:<3} HOH A   1    {x:8.3f}{y:8.3f}   0.000  1.00  0.00           {name[0]}\n"
+            for k, (name, x, y) in enumerate([("O", 0, 0), ("H1", 1, 0), ("H2", -0.333, 0.943)], 1)
+        )
+    )
+    assert not cli(
+        "--smiles", "CO", "--count", 10, "--solvent", tmp_path / "water.pdb", "--forcefield", "spce.xml",
+        "--solvent-count", 30, "--temperature", 300, "--out", tmp_path / "run", "--dry-run",
+    )  # fmt: skip
+    plan = capsys.readouterr().out
+    assert plan.count("Packing") == 2 and "150 atoms, 100,000 steps" in plan and not (tmp_path / "run").exists()

@@ -150,8 +150,8 @@ def test_screening_loses_no_pair(seed, limit, ions):
     else:
         _, system, positions = mixture(int(seed % 2) * 6, 21, seed=seed, spacing=0.45)
     energies = PairEnergies(system)
-    selected = random.random(len(energies._molecules)) < 0.9
-    full, fast = energies.compute(positions, TRICLINIC), energies._below(positions, TRICLINIC, limit, selected)
+    selected = random.random(len(energies._sums.molecules)) < 0.9
+    full, fast = energies.compute(positions, TRICLINIC), energies._sums.below(positions, TRICLINIC, limit, selected)
     keep = (full.total < limit) & selected[full.i] & selected[full.j]
     np.testing.assert_array_equal([fast.i, fast.j], [full.i[keep], full.j[keep]])
     np.testing.assert_allclose(fast.total, full.total[keep], rtol=1e-10)

@@ -8,12 +8,15 @@ from typing import Any
 
 import numpy as np
 import openmm
-from openmm import app, unit
+from openmm import app
 
 from openmm_kb.aggregation.aggregates.hydrogen_bonds import HydrogenBonds, Network
-from openmm_kb.core.box import as_box, half_width, volume
+from openmm_kb.core.box import half_width, volume
+from openmm_kb.core.chemistry.frozen import weighed_molecules
+from openmm_kb.core.chemistry.selection import Selectors, select_species
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, KBWarning
-from openmm_kb.core.molecules import Molecules, check_atom_count, index_pairs, select_species
+from openmm_kb.core.molecules import Molecules, check_atom_count, topology_molecules
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import (
     G_CM3,
@@ -30,7 +33,7 @@ from openmm_kb.core.units import (
     positive,
     vectors,
 )
-from openmm_kb.forces.pair_energies import MoleculePairs, PairEnergies
+from openmm_kb.forces.pair_energies import MoleculePairs, PairSums
 from openmm_kb.kernels.point_pairs import point_pairs
 
 MAX_CYCLE = 24
@@ -47,64 +50,104 @@ COLUMNS = (
 )
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class AggregateFrame:
-    """One frame's aggregates. What needs a System, velocities or forces is None without them (NaN in `values`)."""
+    """One frame's aggregates. What needs a System, velocities or forces is None without them (NaN in `values`).
 
-    values: Mapping[str, float]  # the frame's row of the table
-    hydrogen_bonds: Ints  # (n, 2) atoms: the hydrogen and the acceptor
-    labels: Ints  # each molecule's cluster; −1 for solvent and for removed molecules
-    cluster_sizes: Ints  # of each cluster, monomers included
-    cluster_lj: Floats | None  # each cluster's cohesive energy per molecule
+    Attributes:
+        values: The frame's row of the table, by column.
+        hydrogen_bonds: (n, 2) atoms: the hydrogen and the acceptor.
+        labels: Each molecule's cluster; −1 for solvent and for removed molecules.
+        cluster_sizes: The molecules in each cluster, monomers included.
+        cluster_lj, cluster_coulomb: The parts of each cluster's cohesive energy, in kJ/mol for one molecule.
+        cycles: `cycles[n]` is the number of hydrogen-bonded cycles of n molecules.
+        cycles_alone: Likewise, of those that are a whole cluster.
+        pairs: All pairs within the cutoff, those of the solvent too.
+        coupled: Which of the pairs are coupled solutes.
+        speeds: Of each molecule's centre of mass, in nm/ps.
+        relative_velocities: Of each pair along its line of centres, in nm/ps; positive for approach.
+        relative_forces: Likewise, in kJ/mol/nm; positive for repulsion.
+    """
+
+    values: Mapping[str, float]
+    hydrogen_bonds: Ints
+    labels: Ints
+    cluster_sizes: Ints
+    cluster_lj: Floats | None
     cluster_coulomb: Floats | None
-    cycles: Ints  # cycles[n] is the number with n molecules
-    cycles_alone: Ints  # those that are a whole cluster
-    pairs: MoleculePairs | None  # all within the cutoff, solvent too
-    coupled: Bools | None  # which of the pairs are coupled solutes
-    speeds: Floats | None  # of each molecule's centre of mass
-    relative_velocities: Floats | None  # of each pair along its line of centres, positive for approach
-    relative_forces: Floats | None  # positive for repulsion
+    cycles: Ints
+    cycles_alone: Ints
+    pairs: MoleculePairs | None
+    coupled: Bools | None
+    speeds: Floats | None
+    relative_velocities: Floats | None
+    relative_forces: Floats | None
 
     def __post_init__(self) -> None:
         freeze(self)
 
+    def __repr__(self) -> str:
+        counts = f"{len(self.hydrogen_bonds):,} hydrogen bonds, {self.values['clusters']:,} clusters"
+        return f"<AggregateFrame: {counts}, the largest of {self.values['largest_cluster']:,} molecules>"
+
     def plot(self, file: FilePath | None = None) -> Any:
-        """Solute pairs' energies against distance, and their speeds, relative velocities and forces against energy."""
+        """Solute pairs' energies against distance, and their speeds, relative velocities and forces against energy.
+
+        Args:
+            file: Where to save the picture. Default: nowhere.
+
+        Returns:
+            The matplotlib Figure.
+        """
         from openmm_kb.aggregation.aggregates.plots import plot_pairs
 
         return plot_pairs({"": self}, file)
 
 
-def _molecules_from_bonds(topology: app.Topology) -> Molecules:
-    bonds = [(first.index, second.index) for first, second in topology.bonds()]
-    for residue in topology.residues():  # Virtual sites have no element and no bond.
-        atoms = list(residue.atoms())
-        bonds += [(atoms[0].index, atom.index) for atom in atoms[1:] if atom.element is None]
-    masses = [atom.element.mass.value_in_unit(unit.dalton) if atom.element else 0.0 for atom in topology.atoms()]
-    molecules = Molecules(np.array(masses), index_pairs(bonds))
-    sizes = np.diff(molecules.starts)[molecules.of_atom]
-    for atom in topology.atoms():
-        if sizes[atom.index] == 1 and len(atom.residue) > 1:
-            raise InputError(
-                f"the topology has no bond to atom {atom.name} of residue {atom.residue.name}, so its molecules are "
-                "unknown; give the System or force field too, or a PDB file with CONECT records"
-            )
+def molecules_of(topology: app.Topology, system: openmm.System | None) -> Molecules:
+    """The molecules that an analysis works on: the System's, or without one the Topology's."""
+    if not isinstance(topology, app.Topology):
+        raise InputError(f"topology must be an openmm.app.Topology, not {type(topology).__name__}")
+    molecules = topology_molecules(topology) if system is None else weighed_molecules(system, topology)
+    check_atom_count(topology, len(molecules.atoms))
     return molecules
 
 
 class Aggregates:
-    """Finds the aggregates of the solute in a frame.
+    """Finds the aggregates of the solute in a frame: hydrogen-bonded clusters and cycles, contacts and energies.
+
+    The cohesive energies are sums of `PairEnergies` within the cutoff, for one molecule. They have no long-range part.
 
     Args:
-        topology: gives elements and residue names.
-        system: gives molecules, masses and pair energies. Without it there are no energies.
-        species: residue names of the solute, u; the rest is solvent, v. By default everything is solute.
-        cutoff: for pair energies, as in `PairEnergies`.
-        hbond_distance: the longest H···acceptor distance.
-        acceptors: atom names; by default every N and O.
-        coupled_energy, coupled_distance: a solute pair below either is coupled.
-        contact_distance: a solute pair with closer centres of mass is a contact.
-        max_cycle: the most molecules in a cycle that is counted.
+        topology: Gives elements and residue names.
+        system: Gives molecules, masses and pair energies. Default: none, and then there are no energies.
+        species: The solute, u; the rest is solvent, v. Residue names, or substances as "formula:C2H6O", "smiles:CCO"
+            or "like:0". Default: everything is solute.
+        cutoff: For pair energies, in nm between centres of mass. Default: 1.5, or half the box's width if less.
+        hbond_distance: The longest H···acceptor distance, in nm. Default: 0.268.
+        acceptors: Atom names. Default: every N and O.
+        coupled_energy: A solute pair with a lower energy, in kJ/mol, is coupled. Default: −15.
+        coupled_distance: So is one with closer centres of mass, in nm. Default: 0.4.
+        contact_distance: A solute pair with closer centres of mass, in nm, is a contact. Default: 1.2.
+        max_cycle: The most molecules in a cycle that is counted, up to 24. Default: 12.
+
+    Attributes:
+        molecules: Which atoms form which molecule. `len()` counts them, `of_atom` has each atom's molecule, and
+            `centres(positions)` gives the centres of mass of whole molecules.
+        solute: For each molecule, whether it is of `species`.
+
+    Raises:
+        InputError: For a bad argument, or a Topology that does not fit the System.
+        UnsupportedForceError: If the System's nonbonded forces give no pair energies.
+
+    References:
+        Lo Presti, Rizzato and Gavezzotti, "A Kinetic-Bias Model for the Dynamic Simulation of Molecular Aggregation".
+
+    Example:
+        >>> grain = kb.cut_crystallite("benzoic-acid", "benzoic-acid", 8, dimers=True)
+        >>> frame = kb.Aggregates(grain.topology, grain.system).compute(grain.positions, None)
+        >>> frame.values["cyclic_dimers"]
+        4
     """
 
     def __init__(
@@ -112,7 +155,7 @@ class Aggregates:
         topology: app.Topology,
         system: openmm.System | None = None,
         *,
-        species: str | Iterable[str] | None = None,
+        species: Selectors = None,
         cutoff: Scalar | None = None,
         hbond_distance: Scalar = 0.268,
         acceptors: str | Iterable[str] | None = None,
@@ -121,38 +164,53 @@ class Aggregates:
         contact_distance: Scalar = 1.2,
         max_cycle: int = 12,
     ) -> None:
-        if not isinstance(topology, app.Topology):
-            raise InputError(f"topology must be an openmm.app.Topology, not {type(topology).__name__}")
         self._coupled_energy = number(coupled_energy, KJ_MOL, "coupled_energy")
         self._coupled_distance = positive(coupled_distance, NM, "coupled_distance")
         self._contact_distance = positive(contact_distance, NM, "contact_distance")
         hbond_distance = positive(hbond_distance, NM, "hbond_distance")
         if count(max_cycle, "max_cycle", 3) > MAX_CYCLE:
             raise InputError(f"max_cycle is {max_cycle}; the limit is {MAX_CYCLE}, as the search grows exponentially")
-        self._energies = None if system is None else PairEnergies(system, cutoff)
-        self._molecules = _molecules_from_bonds(topology) if self._energies is None else self._energies._molecules
-        check_atom_count(topology, len(self._molecules.atoms))
-        self._solute = select_species(self._molecules, topology, species)
+        system = original_system(system)
+        self.molecules = molecules_of(topology, system)
+        self._energies = None if system is None else PairSums(system, self.molecules, cutoff)
+        self.solute = select_species(self.molecules, topology, species)
         self._hydrogen_bonds = HydrogenBonds(
-            topology, self._molecules, self._solute, hbond_distance, acceptors, max_cycle
+            topology, self.molecules, self.solute, hbond_distance, acceptors, max_cycle
         )
         self._real_atoms = np.array([not (system and system.isVirtualSite(k)) for k in range(topology.getNumAtoms())])
         self._warned = False
 
-    def compute(self, positions: Any, box: Any, velocities: Any = None, forces: Any = None) -> AggregateFrame:
-        """The frame's aggregates. `box` is None for an isolated system."""
-        return self._compute(positions, box, velocities, forces, None)
+    def compute(
+        self, positions: Any, box: Any, velocities: Any = None, forces: Any = None, *, present: Bools | None = None
+    ) -> AggregateFrame:
+        """One frame's aggregates.
 
-    def _compute(self, positions: Any, box: Any, velocities: Any, forces: Any, present: Bools | None) -> AggregateFrame:
-        molecules, box = self._molecules, as_box(box)
-        present = np.ones(len(molecules), dtype=bool) if present is None else present
-        solute = self._solute & present
+        Args:
+            positions: Of all atoms, (atoms, 3) in nm. Molecules may be split across the box's faces.
+            box: The three box vectors as rows, in nm, or None for an isolated system.
+            velocities: Of all atoms, in nm/ps, for the pairs' relative motion. Default: none.
+            forces: On all atoms, in kJ/mol/nm, for the pairs' relative forces. Default: none.
+            present: For each molecule, whether it counts; an `EvaporationReporter` may have removed some.
+                Default: all count.
+
+        Returns:
+            The clusters, cycles, contacts and energies.
+
+        Raises:
+            InputError: If the positions are not in nm, or a distance is more than half the box's width.
+        """
+        molecules = self.molecules
+        positions, box = molecules.checked(positions, box)
+        present = np.ones(len(molecules), dtype=bool) if present is None else np.asarray(present)
+        if present.shape != (len(molecules),) or present.dtype != bool:
+            raise InputError(f"present must hold True or False for each of the {len(molecules)} molecules")
+        solute = self.solute & present
         size = len(molecules.atoms)
-        whole = molecules.whole(vectors(positions, NM, "positions", size), box)
+        whole = molecules.whole(positions, box)
         network = self._hydrogen_bonds.network(whole, box, present)
         sizes = np.bincount(network.labels[solute])
         values = dict.fromkeys(COLUMNS, np.nan) | _network_counts(network, sizes)
-        values["density"] = np.nan if box is None else G_CM3 * molecules.masses.sum() / volume(box)
+        values["density"] = np.nan if box is None else G_CM3 * molecules.real_masses.sum() / volume(box)
         values["contacts"] = self._contacts(molecules.centres(whole)[solute], box)
 
         pairs = coupled = cluster_lj = cluster_coulomb = speeds = approach = repulsion = None
@@ -174,7 +232,7 @@ class Aggregates:
             if (largest := sizes == sizes.max(initial=0)).any():
                 values |= _split("largest_cluster", cluster_lj[largest].mean(), cluster_coulomb[largest].mean())
         if velocities is not None:
-            centre_velocities = molecules.centres(vectors(velocities, NM / PS, "velocities", size))
+            centre_velocities = molecules.centre_velocities(vectors(velocities, NM / PS, "velocities", size))
             speeds = np.linalg.norm(centre_velocities, axis=1)
             approach = None if pairs is None else -_apart(pairs, centre_velocities)
         if forces is not None and pairs is not None:

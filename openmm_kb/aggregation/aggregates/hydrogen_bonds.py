@@ -10,6 +10,7 @@ from openmm_kb.aggregation.aggregates.cycles_kernel import count_cycles
 from openmm_kb.core.box import half_width
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import Molecules, components, index_pairs
+from openmm_kb.core.names import named_atoms
 from openmm_kb.core.units import Bools, Floats, Ints
 from openmm_kb.kernels.point_pairs import point_pairs
 
@@ -45,10 +46,10 @@ class HydrogenBonds:
         else:
             names = np.array([atom.name for atom in topology.atoms()])
             wanted = [acceptors] if isinstance(acceptors, str) else list(acceptors)
-            if not wanted or not np.isin(wanted, names[self._acceptors]).all():
+            if not wanted or not all(named_atoms(topology, [name])[self._acceptors].any() for name in wanted):
                 known = ", ".join(np.unique(names[self._acceptors]))
                 raise InputError(f"acceptors must be atom names out of {known}; got {wanted}")
-            self._acceptors &= np.isin(names, wanted)
+            self._acceptors &= named_atoms(topology, wanted)
         self._hydrogens: Bools | None = None
 
     def _polar_hydrogens(self, whole: Floats) -> Bools:

@@ -11,13 +11,31 @@ from openmm_kb.core.removed import present_molecules
 from openmm_kb.core.tables import CsvLog
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import NM, PS
+from openmm_kb.runs.integrators import Velocities, acting_groups, velocity_timing
 from openmm_kb.sampling.reporter import IntervalReporter, finite
 
 
 class AggregateReporter(IntervalReporter):
     """Writes a row of aggregate statistics to a CSV file every `interval` steps; `read_aggregates` reads it back.
 
-    `options` are those of `Aggregates`. `system` gives the pair energies, if not the Simulation's own.
+    Args:
+        file: The table's path, or an open text file.
+        interval: The steps between rows.
+        append: Whether to continue an existing table. Default: False.
+        system: The System to take pair energies from. Default: the Simulation's own.
+        **options: Those of `Aggregates`, such as `species`.
+
+    Raises:
+        InputError: Before the first step, for a bad option or an RPMDIntegrator.
+
+    Example:
+        >>> grain = kb.cut_crystallite("benzene", "benzene", 6)
+        >>> simulation = openmm.app.Simulation(grain.topology, grain.system, openmm.VerletIntegrator(0.001))
+        >>> simulation.context.setPositions(grain.positions)
+        >>> simulation.reporters.append(kb.AggregateReporter("aggregates.csv", 10))
+        >>> simulation.step(30)
+        >>> kb.read_aggregates("aggregates.csv")["step"].tolist()
+        [10.0, 20.0, 30.0]
     """
 
     def __init__(
@@ -36,7 +54,7 @@ class AggregateReporter(IntervalReporter):
 
     @property
     def frame(self) -> AggregateFrame | None:
-        """The latest report in full, with the pairs' relative velocities and forces."""
+        """The latest report in full. It has no speeds or relative velocities under a Brownian integrator."""
         return self._frame
 
     def _attach(self, simulation: app.Simulation) -> None:
@@ -45,14 +63,15 @@ class AggregateReporter(IntervalReporter):
 
     def report(self, simulation: app.Simulation, state: openmm.State) -> None:
         self._ready(simulation)
-        groups = simulation.integrator.getIntegrationForceGroups()
+        groups = acting_groups(simulation.integrator)
         state = simulation.context.getState(positions=True, velocities=True, forces=True, groups=groups)
-        self._frame = self._aggregates._compute(
+        overdamped = velocity_timing(simulation.integrator) is Velocities.MEANINGLESS
+        self._frame = self._aggregates.compute(
             finite(state.getPositions(asNumpy=True), NM, "positions", simulation),
             self._box(state),
-            state.getVelocities(asNumpy=True),
+            None if overdamped else state.getVelocities(asNumpy=True),
             state.getForces(asNumpy=True),
-            present_molecules(simulation),
+            present=present_molecules(simulation),
         )
         assert self._table is not None
         self._table.write(table_row(self._frame, state.getStepCount(), state.getTime().value_in_unit(PS)))

@@ -2,7 +2,7 @@
 
 import csv
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, TextIO
@@ -42,13 +42,19 @@ def unit_of(name: str) -> str:
     return "g/cm³" if name == "density" else "kJ/mol" if name.startswith("e_") else ""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class AggregateSeries:
-    """Aggregates frame by frame. `series["density"]` is a column of the table."""
+    """Aggregates frame by frame. `series["density"]` is a column of the table, and `len()` counts the frames.
+
+    Attributes:
+        columns: Each column by name. Times are in ps, the density in g/cm³, and energies in kJ/mol.
+        size_counts: A sparse array, in which [frame, n] is the number of clusters of n molecules.
+        last_frame: The last frame in full, if the series comes from a trajectory; otherwise None.
+    """
 
     columns: Mapping[str, Floats]
-    size_counts: sparse.csr_array  # [frame, n] is the number of clusters of n molecules
-    last_frame: AggregateFrame | None = None  # in full, where the series comes from a trajectory
+    size_counts: sparse.csr_array
+    last_frame: AggregateFrame | None = None
 
     def __getitem__(self, name: str) -> Floats:
         if name not in self.columns:
@@ -58,12 +64,31 @@ class AggregateSeries:
     def __len__(self) -> int:
         return self.size_counts.shape[0]
 
+    def __repr__(self) -> str:
+        return f"<AggregateSeries: {len(self):,} frames of {len(self.columns)} columns>"
+
     def clusters(self, smallest: int, largest: int | None = None) -> Floats:
-        """The number of clusters in each frame with a size in this range, ends included; None is no upper end."""
+        """The number of clusters whose size lies in a range, with both ends included.
+
+        Args:
+            smallest: The fewest molecules.
+            largest: The most. Default: no limit.
+
+        Returns:
+            One number for each frame.
+        """
         return np.asarray(self.size_counts[:, smallest : None if largest is None else largest + 1].sum(axis=1), float)
 
     def mean(self, name: Quantity, discard: float = 0.0) -> Estimate:
-        """The mean of a column, or of a range of `clusters`, without the first fraction `discard` of the frames."""
+        """A mean over the frames.
+
+        Args:
+            name: A column, or (smallest, largest) as in `clusters`.
+            discard: The fraction of the frames to leave out at the start. Default: 0.
+
+        Returns:
+            The mean, with an error that allows for the frames' correlation.
+        """
         if not 0 <= discard < 1:
             raise InputError(f"discard is a fraction of the frames, from 0 to below 1; got {discard}")
         values, unit = (self[name], unit_of(name)) if isinstance(name, str) else (self.clusters(*name), "")
@@ -73,7 +98,14 @@ class AggregateSeries:
         return mean_estimate(values, unit)
 
     def plot(self, file: FilePath | None = None) -> Any:
-        """Density, clusters, cycles, contacts and energies against time."""
+        """Density, clusters, cycles, contacts and energies against time.
+
+        Args:
+            file: Where to save the picture. Default: nowhere.
+
+        Returns:
+            The matplotlib Figure.
+        """
         from openmm_kb.aggregation.aggregates.plots import plot_series
 
         return plot_series({"": [self]}, file)
@@ -95,7 +127,20 @@ def from_rows(rows: Iterable[Row]) -> AggregateSeries:
 
 
 def read_aggregates(file: FilePath) -> AggregateSeries:
-    """The table that `AggregateReporter` or `trajectory_aggregates` wrote."""
+    """Reads the table that `AggregateReporter` or `trajectory_aggregates` wrote.
+
+    Args:
+        file: The CSV file, of at most 1,000 MB.
+
+    Returns:
+        Every quantity frame by frame.
+
+    Raises:
+        InputError: If it is no such table.
+
+    Example:
+        >>> print(kb.read_aggregates("aggregates.csv").mean("hydrogen_bonds"))  # doctest: +SKIP
+    """
     text = read_text(file, LIMIT_MB)
     try:
         series = from_rows(logged_rows(text, ("cluster_sizes", *_NUMBERS), VERSION, whole=_COUNTS))
@@ -106,18 +151,10 @@ def read_aggregates(file: FilePath) -> AggregateSeries:
 
 
 def summary_rows(series: AggregateSeries) -> list[tuple[str, Quantity]]:
-    """A label, with its unit, for each quantity of a summary that this series has. Sizes are the paper's ranges."""
+    """A label, with its unit, for each quantity of a summary that this series has. Sizes are Lo Presti's ranges."""
     names = [name for name in COLUMNS if not np.isnan(series[name]).all()]
     if not series["e_vv"].any() and not series["e_uv"].any():
         names = [name for name in names if not name.startswith(("e_uv", "e_vv"))]
     rows: list[tuple[str, Quantity]] = [(f"{name} ({unit_of(name)})".removesuffix(" ()"), name) for name in names]
     ranges = {"1": (1, 1), "2": (2, 2), "3": (3, 3), "4": (4, 4), "5 to 10": (5, 10), "11 or more": (11, None)}
     return rows + [(f"clusters of {label}", sizes) for label, sizes in ranges.items()]
-
-
-def replica_mean(means: Sequence[Estimate]) -> Estimate:
-    """The mean over independent runs, with the larger of two errors: from their scatter, and from within each."""
-    values = np.array([mean.value for mean in means])
-    within = math.hypot(*(mean.error for mean in means)) / len(means)
-    between = values.std(ddof=1) / math.sqrt(len(means)) if len(means) > 1 else math.nan
-    return Estimate(float(values.mean()), float(np.fmax(within, between)), means[0].unit)

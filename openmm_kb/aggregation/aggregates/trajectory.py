@@ -29,14 +29,32 @@ def trajectory_aggregates(
     progress: bool = True,
     **options: Any,
 ) -> AggregateSeries:
-    """The aggregates in every `stride`-th frame of a trajectory, also written to the CSV `file` if one is named.
+    """The hydrogen-bonded clusters, cycles, contacts and cohesive energies along a stored trajectory.
 
-    `frame_time` is the time between the file's frames, for formats such as DCD that give none. `periodic` defaults to
-    what the System is, or without one to whether the trajectory has a box. `removed` lists the molecules that an
-    `EvaporationReporter` removed; each counts until then. `options` are those of `Aggregates`.
+    Args:
+        trajectory: A trajectory file, such as an xtc, a dcd or a LAMMPS dump.
+        topology: Its atoms.
+        system: Gives molecules, masses and pair energies. Default: none, and then there are no energies.
+        file: A CSV file that gets a row for each frame. Default: none.
+        stride: Every so many frames are taken. Default: 1.
+        frame_time: The ps between the file's frames, for formats such as DCD that give none. Default: the file's.
+        periodic: Whether the box counts. Default: as in the System, or without one if the trajectory has a box.
+        removed: The molecules that an `EvaporationReporter` removed; each counts until then. Default: none.
+        progress: Whether to show progress. Default: True.
+        **options: Those of `Aggregates`, such as `species`.
+
+    Returns:
+        Every quantity frame by frame, and the last frame in full.
+
+    Raises:
+        InputError: If the file cannot be read, or has other atoms than the topology.
+
+    Example:
+        >>> series = kb.trajectory_aggregates("run.xtc", topology, system, species="BZA")  # doctest: +SKIP
+        >>> print(series.mean("cyclic_dimers", discard=0.5))  # doctest: +SKIP
     """
     aggregates = Aggregates(topology, system, **options)
-    removed_mask = as_removed(aggregates._molecules, removed)
+    removed_mask = as_removed(aggregates.molecules, removed)
     _, frames = chosen_frames(read_frames(trajectory, topology.getNumAtoms()), system, stride, frame_time, periodic)
     result = None
 
@@ -44,8 +62,8 @@ def trajectory_aggregates(
         nonlocal result
         table = None
         for frame in frames:
-            present = present_in(aggregates._molecules, frame.positions, frame.box, removed_mask)
-            result = aggregates._compute(frame.positions, frame.box, None, None, present)
+            present = present_in(aggregates.molecules, frame.positions, frame.box, removed_mask)
+            result = aggregates.compute(frame.positions, frame.box, present=present)
             row = table_row(result, "", frame.time)
             if file is not None:
                 table = table or open_table(file)

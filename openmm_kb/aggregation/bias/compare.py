@@ -1,37 +1,31 @@
 """The same system run with and without the bias, in replicas, resumably."""
 
-import copy
-from collections.abc import Iterable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
-import numpy as np
 import openmm
 from openmm import app
 
 from openmm_kb.aggregation.aggregates.frame import Aggregates
 from openmm_kb.aggregation.aggregates.plots import plot_pairs, plot_sizes
 from openmm_kb.aggregation.aggregates.series import read_aggregates
-from openmm_kb.aggregation.bias.equations import as_window
+from openmm_kb.aggregation.bias.protocol import Execution, Protocol, gather
 from openmm_kb.aggregation.bias.replicas import ARMS, Replicas
-from openmm_kb.aggregation.bias.reporter import KineticBiasReporter
 from openmm_kb.aggregation.bias.result import BiasComparison
-from openmm_kb.aggregation.bias.segments import Arrays, Protocol, run_segment
-from openmm_kb.builders.build_liquid import write_system
+from openmm_kb.aggregation.bias.segments import run_segment
+from openmm_kb.aggregation.bias.study import Study, checked_start, recipe_for
 from openmm_kb.core.box import as_box
-from openmm_kb.core.couplings import is_bath
+from openmm_kb.core.chemistry.selection import Selectors
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError
-from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import BAR, KELVIN, NM, PS, Floats, Scalar, checked_timestep, count, number, positive, vectors
-from openmm_kb.forces.wolf_system import backend_for, with_wolf
-from openmm_kb.runs.contexts import ContextRecipe
-from openmm_kb.runs.directory import RunDirectory
-from openmm_kb.runs.workers import Workers, WorkersLike
+from openmm_kb.core.units import Scalar
+from openmm_kb.runs.workers import WorkersLike
 
 
-def _collect(replicas: Replicas, aggregates: Aggregates, periodic: bool) -> BiasComparison:
-    run = replicas.run
+def _collect(study: Study, force_field: str | None, replicas: Replicas, problems: tuple[str, ...]) -> BiasComparison:
+    run, aggregates, periodic = replicas.run, study.aggregates, study.system.usesPeriodicBoundaryConditions()
     series, frames = [], {}
     for arm in ARMS:
         names = replicas.names[arm]
@@ -43,7 +37,7 @@ def _collect(replicas: Replicas, aggregates: Aggregates, periodic: bool) -> Bias
         frames[arm] = aggregates.compute(**last | ({} if periodic else {"box": None}))
     replicas.join_bias_logs()
 
-    result = BiasComparison(series[0], series[1], frames)
+    result = BiasComparison(series[0], series[1], frames, problems, force_field)
     replicas.write_summary([*ARMS, "difference"], result._rows())
     with run.writing("aggregates.png") as path:
         result.plot(path)
@@ -54,64 +48,25 @@ def _collect(replicas: Replicas, aggregates: Aggregates, periodic: bool) -> Bias
     return result
 
 
-def checked_start(system: openmm.System, positions: Any, box: Floats | None) -> Arrays:
-    """The state at step zero, of a System that can be stored and that leaves temperature and pressure to the run."""
-    for force in system.getForces():
-        if isinstance(force, openmm.PythonForce):
-            raise InputError("a System with a PythonForce cannot be stored; pass the System that it was made from")
-        if is_bath(force):
-            raise InputError(
-                f"the System has a {type(force).__name__}; remove it, as temperature and pressure are set here"
-            )
-    if system.usesPeriodicBoundaryConditions() != (box is not None):
-        raise InputError("a periodic System needs its box vectors, and an isolated one needs box=None")
-    return {
-        "step": 0,
-        "positions": vectors(positions, NM, "positions", system.getNumParticles()),
-        "box": as_box(system.getDefaultPeriodicBoxVectors()) if box is None else box,
-    }
+def bias_study(
+    topology: app.Topology, system: openmm.System, positions: Any, box: Any, protocol: Protocol, execution: Execution
+) -> Study:
+    """Makes all the checks of `compare_bias` that need the System."""
+    system, box = original_system(system), as_box(box)
+    if box is None:
+        protocol = replace(protocol, pressure=None)
+    aggregates = Aggregates(topology, system, **protocol.analysis)
+    if aggregates.solute.sum() < 2:
+        raise InputError("the bias needs at least two molecules of the species; build a liquid from the molecule first")
+    first = checked_start(system, aggregates.molecules, positions, box)
+    aggregates.compute(first["positions"], box)  # any complaint about the start comes now
+    segment = partial(run_segment, recipe_for(system, box, protocol, execution.platform), topology, system, protocol)
+    inputs = {"positions": first["positions"], "box": box}
+    return Study("bias", inputs, topology, system, first, protocol, execution, aggregates, segment, ARMS)
 
 
-def recipe_for(system: openmm.System, protocol: Protocol, platform: Any) -> ContextRecipe:
-    if protocol.wolf:
-        system = with_wolf(system, backend=backend_for(platform))
-    if protocol.pressure is not None:
-        system = copy.deepcopy(system)
-        system.addForce(openmm.MonteCarloBarostat(protocol.pressure, protocol.temperature))
-    return ContextRecipe(system, openmm.VerletIntegrator(protocol.timestep), choose_platform(platform))
-
-
-def checked_protocol(
-    *, window: Any, interval: int, species: str | Iterable[str] | None, schedule: tuple[int, int] | None,
-    max_share: float | None, temperature: Scalar, pressure: Scalar | None, timestep: Scalar, stochastic: bool,
-    equilibration: Scalar, frame_time: Scalar, duration: Scalar, replicas: int, wolf: bool,
-) -> tuple[Protocol, int]:  # fmt: skip
-    """Those arguments of `compare_bias` that can be checked without a System, and the steps of each run."""
-    timestep = checked_timestep(timestep)
-    species = species if species is None else [species] if isinstance(species, str) else list(species)
-    bias: dict[str, Any] = {}
-    if window is not None:
-        lower, upper = as_window(window)
-        bias = {"interval": interval, "window": (None if np.isinf(lower) else lower, upper), "species": species}
-        bias |= {"schedule": schedule, "max_share": max_share}
-        KineticBiasReporter(**bias)  # checks its arguments
-    protocol = Protocol(
-        positive(temperature, KELVIN, "temperature"),
-        None if pressure is None else number(pressure, BAR, "pressure"),
-        timestep,
-        stochastic,
-        wolf,
-        count(round(number(equilibration, PS, "equilibration") / timestep), "the equilibration in steps", 0),
-        max(1, round(positive(frame_time, PS, "frame_time") / timestep)),
-        bias,
-        {"species": species},
-    )
-    count(replicas, "replicas")
-    steps = round(positive(duration, PS, "duration") / timestep)
-    if steps < max(protocol.frame_steps, bias.get("interval", 1)):
-        what = "one frame; shorten frame_time" if steps < protocol.frame_steps else "one application of the bias"
-        raise InputError(f"duration is {steps} steps, too short for {what}")
-    return protocol, steps
+def finish_comparison(study: Study, force_field: str | None) -> BiasComparison:
+    return study.run(partial(_collect, study, force_field))
 
 
 def compare_bias(
@@ -125,7 +80,7 @@ def compare_bias(
     duration: Scalar,
     out: FilePath | None = None,
     interval: int = 10,
-    species: str | Iterable[str] | None = None,
+    species: Selectors = None,
     schedule: tuple[int, int] | None = None,
     max_share: float | None = 1.0,
     pressure: Scalar | None = 1.01325,
@@ -135,40 +90,64 @@ def compare_bias(
     equilibration: Scalar = 10.0,
     frame_time: Scalar = 1.0,
     replicas: int = 1,
+    force_field: str | None = None,
     seed: int | None = None,
     workers: WorkersLike = None,
     platform: str | openmm.Platform | None = None,
     progress: bool = True,
 ) -> BiasComparison:
-    """Run `duration` ps without and with the bias, and leave tables, figures and trajectories in `out`.
+    """Runs a system without and with the kinetic bias, and compares its aggregates.
 
-    Each replica draws its own velocities and runs `equilibration` ps unbiased; both of its runs start from there.
-    The dynamics are leapfrog with `ThermostatReporter`, and in a box at constant `pressure` (bar) unless that is None.
-    `wolf` takes the forces from `with_wolf`, which on a CPU is faster than PME. The same call resumes, or extends the
-    run to a greater `duration` or more `replicas`. The bias's arguments are those of `KineticBiasReporter`.
+    Each replica draws its own velocities and equilibrates unbiased; both of its runs start from there. The dynamics
+    are leapfrog with the rescaling of `ThermostatReporter`. The same call resumes, or extends the run to a greater
+    `duration` or more `replicas`. It warns early if the window stays empty or the bias freezes the molecules.
+
+    Args:
+        topology: The atoms.
+        system: Their forces, with no thermostat or barostat. It is not changed.
+        positions: The start, in nm.
+        box: The three box vectors as rows, in nm, or None for an isolated system.
+        temperature: In K.
+        duration: Of each run, in ps.
+        out: The folder for trajectories, tables and figures. Default: nothing is kept.
+        interval: The steps between applications of the bias. Default: 10.
+        schedule: (steps on, steps off) of the bias. Default: always on.
+        window: (lower, upper) in kJ/mol, as in `KineticBiasReporter`.
+        species: The molecules that are biased and analysed, as in `Aggregates`. Default: all.
+        max_share: As in `KineticBiasReporter`. Default: 1.
+        wolf: Whether the forces are those of `with_wolf`. The pair energies stay the System's. Default: False.
+        pressure: In bar, for a periodic system; None keeps the volume constant. Default: 1.01325.
+        timestep: In ps. Default: 0.001.
+        stochastic: Whether the thermostat is stochastic rescaling, rather than weak coupling. Default: False.
+        equilibration: The ps that each replica runs before its runs begin. Default: 10.
+        frame_time: The ps between frames. Default: 1.
+        replicas: The number of independent starts. It takes three to judge an effect. Default: 1.
+        force_field: Its name, for the result to carry, such as `liquid.force_field`. Default: none.
+        seed: For all random numbers. Default: one is drawn, and recorded.
+        workers: A number of processes, an Executor, or a Dask Client or address. Default: one for each core or GPU.
+        platform: An OpenMM platform or its name. Default: a GPU if there is one, or else the CPU.
+        progress: Whether to show progress. Default: True.
+
+    Returns:
+        Each run's aggregates, and their means with and without the bias.
+
+    Raises:
+        InputError: For a bad argument; a System with a thermostat, a barostat, Drude particles or a PythonForce; or
+            a folder that holds another run.
+        SimulationError: If the dynamics blow up. Finished work is kept.
+
+    References:
+        Lo Presti, Rizzato and Gavezzotti, "A Kinetic-Bias Model for the Dynamic Simulation of Molecular Aggregation".
+
+    Example:
+        >>> liquid = kb.build_liquid("benzoic-acid", 108, temperature=350)  # doctest: +SKIP
+        >>> result = kb.compare_bias(
+        ...     liquid.topology, liquid.system, liquid.positions, liquid.box, window=(-20, -15), temperature=350,
+        ...     duration=200, replicas=3, out="acid",
+        ... )  # doctest: +SKIP
     """
-    box = as_box(box)
-    as_window(window)  # None is no window here
-    protocol, steps = checked_protocol(
-        window=window, interval=interval, species=species, schedule=schedule, max_share=max_share,
-        temperature=temperature, pressure=None if box is None else pressure, timestep=timestep, stochastic=stochastic,
-        equilibration=equilibration, frame_time=frame_time, duration=duration, replicas=replicas, wolf=wolf,
-    )  # fmt: skip
-    aggregates = Aggregates(topology, system, **protocol.analysis)
-    if aggregates._solute.sum() < 2:
-        raise InputError("the bias needs at least two molecules of the species; build a liquid from the molecule first")
-    first = checked_start(system, positions, box)
-    positions = first["positions"]
-    aggregates.compute(positions, box)  # any complaint about the start comes now
-    segment = partial(run_segment, recipe_for(system, protocol, platform), topology, system, protocol)
-
-    inputs = {"system": system, "positions": positions, "box": box} | vars(protocol)
-    with (
-        Workers(workers, platform=platform, tasks=2 * replicas) as pool,
-        RunDirectory(out, "bias", inputs, seed) as run,
-    ):
-        if not run.exists("system.xml"):
-            write_system(run, topology, system, positions)
-        runs = Replicas(run, protocol, steps, replicas)
-        runs.finish(segment, first, pool, progress)
-        return _collect(runs, aggregates, box is not None)
+    arguments = dict(locals())
+    if window is None:
+        raise InputError("window must be a pair (lower, upper) such as (-20, -15), not None")
+    protocol, execution = gather(Protocol.checked, arguments, cutoff=None), gather(Execution, arguments)
+    return finish_comparison(bias_study(topology, system, positions, box, protocol, execution), force_field)

@@ -1,26 +1,10 @@
 """The kinetic bias's equations: from pair energies to a factor on each molecule's kinetic energy."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from openmm_kb.core.errors import InputError
-from openmm_kb.core.units import KJ_MOL, Bools, Floats, Ints, number
-
-
-def as_window(window: Any) -> tuple[float, float]:
-    """A user's (lower, upper), checked, in kJ/mol; a lower limit of None becomes −∞."""
-    try:
-        lower, upper = window
-    except (TypeError, ValueError):
-        raise InputError(f"window must be a pair (lower, upper) such as (-20, -15), not {window!r}") from None
-    upper = number(upper, KJ_MOL, "the window's upper limit")
-    unbounded = lower is None or (isinstance(lower, float) and lower == -np.inf)
-    lower = -np.inf if unbounded else number(lower, KJ_MOL, "the window's lower limit")
-    if not lower < upper < 0:
-        raise InputError(f"window needs lower < upper < 0, such as (-20, -15) kJ/mol; got ({lower:g}, {upper:g})")
-    return lower, upper
+from openmm_kb.core.units import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)

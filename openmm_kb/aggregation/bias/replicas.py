@@ -1,7 +1,6 @@
 """Replicas that each equilibrate and then branch into runs, in segments that are stored as they finish."""
 
-import csv
-import warnings
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -9,11 +8,13 @@ import numpy as np
 from mdtraj.formats import XTCTrajectoryFile
 
 from openmm_kb.aggregation.aggregates.series import SUMMARY_VERSION
-from openmm_kb.aggregation.bias.segments import Arrays, Protocol
-from openmm_kb.core.errors import InputError, KBWarning
+from openmm_kb.aggregation.bias.oversight import Oversight
+from openmm_kb.aggregation.bias.protocol import Protocol
+from openmm_kb.aggregation.bias.segments import Arrays
+from openmm_kb.core.errors import InputError
 from openmm_kb.core.estimate import Estimate
 from openmm_kb.core.tables import csv_text
-from openmm_kb.runs.directory import RunDirectory
+from openmm_kb.runs.directory import RunDirectory, RunFiles
 from openmm_kb.runs.progress import Progress
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.runs.workers import Workers
@@ -23,20 +24,34 @@ _STATE = ("step", "positions", "velocities", "box")
 Segment = Callable[[str, Arrays, int, int], Arrays]  # the run's name, its state, the last step and a seed
 
 
+def segment_steps(protocol: Protocol) -> int:
+    return int(np.clip(protocol.steps // 10, 250, 10 * protocol.frame_steps))
+
+
+def steps_left(files: RunFiles | None, protocol: Protocol, kinds: Sequence[str]) -> int:
+    """The steps that the runs of these kinds still lack, in all replicas together."""
+    left = 0
+    for kind, replica in itertools.product(kinds, range(1, protocol.replicas + 1)):
+        end, done = protocol.equilibration_steps if kind == "start" else protocol.steps, 0
+        if files is not None and (parts := files.names(f"parts/{kind}-{replica}/*.npz")):
+            done = int(files.read_arrays(parts[-1], ["step"])["step"])
+            if done > end:
+                raise InputError(f"{files.path} already holds {done * protocol.timestep:g} ps; ask for no less")
+        left += end - done
+    return left
+
+
 class Replicas:
     """Replica k has the run "start-k", and from its end "unbiased-k" and "biased-k", or those of them in `arms`.
 
     `carried` names what a segment hands to the next one of its own run, beside the state of the atoms.
     """
 
-    def __init__(
-        self, run: RunDirectory, protocol: Protocol, steps: int, replicas: int, arms: Sequence[str] = ARMS,
-        carried: Sequence[str] = (),
-    ) -> None:  # fmt: skip
-        self.run, self.protocol, self.steps, self.arms = run, protocol, steps, arms
-        self.names = {kind: [f"{kind}-{k + 1}" for k in range(replicas)] for kind in ("start", *arms)}
+    def __init__(self, run: RunDirectory, protocol: Protocol, arms: Sequence[str], carried: Sequence[str]) -> None:
+        self.run, self.protocol, self.steps, self.arms = run, protocol, protocol.steps, arms
+        self.names = {kind: [f"{kind}-{k + 1}" for k in range(protocol.replicas)] for kind in ("start", *arms)}
         self._state = (*_STATE, *carried)
-        self._segment = int(np.clip(steps // 10, 250, 10 * protocol.frame_steps))
+        self._segment = segment_steps(protocol)
 
     def parts(self, name: str) -> list[str]:
         return self.run.names(f"parts/{name}/*.npz")
@@ -48,12 +63,17 @@ class Replicas:
     def _end(self, name: str) -> int:
         return self.protocol.equilibration_steps if name.startswith("start") else self.steps
 
-    def finish(self, segment: Segment, first: Arrays, pool: Workers, progress: bool) -> None:
-        """Run what is still missing."""
+    def finish(
+        self, segment: Segment, first: Arrays, pool: Workers, progress: bool, oversight: Oversight | None
+    ) -> None:
+        """Run what is still missing. `oversight` sees every segment of the biased runs, the stored ones first."""
         names = [name for group in self.names.values() for name in group]
         reached = {name: int((self.latest(name, ["step"]) or first)["step"]) for name in names}
-        if (longest := max(step for name, step in reached.items() if not name.startswith("start"))) > self.steps:
-            raise InputError(f"{self.run.path} already holds {longest * self.protocol.timestep:g} ps; ask for no less")
+        steps_left(self.run, self.protocol, self.arms)  # refuses a shorter run than is stored
+        if oversight is not None:
+            for name in self.names["biased"]:
+                for part in self.parts(name):
+                    oversight.take(name, self.run.read_arrays(part))
 
         def advance(name: str, state: Arrays) -> None:
             if (step := int(state["step"])) < self._end(name):
@@ -73,6 +93,8 @@ class Replicas:
                 bar.advance(result["step"] - reached[name])
                 reached[name] = result["step"]
                 advance(name, result)
+                if oversight is not None and name.startswith("biased"):
+                    oversight.take(name, result)
 
     def write_frames(self, name: str, file: Any, periodic: bool) -> None:
         """Into one of mdtraj's open xtc or trr files."""
@@ -87,13 +109,12 @@ class Replicas:
         with self.run.writing(f"{name}.xtc") as path, XTCTrajectoryFile(str(path), "w") as file:
             self.write_frames(name, file, periodic)
 
-    def join_table(self, name: str, table: str) -> list[str]:
-        """Write NAME-TABLE.csv, and return its lines."""
+    def join_table(self, name: str, table: str) -> None:
+        """Write NAME-TABLE.csv."""
         lines: list[str] = []
         for part in self.parts(name):
             lines += str(self.run.read_arrays(part, [table])[table]).splitlines(keepends=True)[bool(lines) :]
         self.run.write_text(f"{name}-{table}.csv", "".join(lines))
-        return lines
 
     def write_summary(self, columns: Iterable[str], rows: Iterable[tuple[str, Iterable[Estimate]]]) -> None:
         header = ["quantity", *(f"{column}{end}" for column in columns for end in ("", "_error")), "format_version"]
@@ -101,12 +122,5 @@ class Replicas:
         self.run.write_text("summary.csv", csv_text([header, *cells]))
 
     def join_bias_logs(self) -> None:
-        """Write each biased run's log, and warn if the bias could not act as asked."""
-        rows = [row for name in self.names["biased"] for row in csv.DictReader(self.join_table(name, "bias"))]
-        if not any(int(row["pairs"]) for row in rows):
-            message = "the bias never acted: no pair's energy was in the window when it looked; see pairs.png"
-        elif eased := sum(float(row["easing"]) < 1 for row in rows):
-            message = f"too few molecules were unbiased, so the bias was eased or skipped {eased} of {len(rows)} times"
-        else:
-            return
-        warnings.warn(message, KBWarning, stacklevel=4)
+        for name in self.names.get("biased", []):
+            self.join_table(name, "bias")

@@ -4,7 +4,6 @@ import io
 import warnings
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,33 +11,23 @@ import openmm
 from openmm import app
 
 from openmm_kb.aggregation.aggregates.reporter import AggregateReporter
-from openmm_kb.aggregation.bias.reporter import KineticBiasReporter
+from openmm_kb.aggregation.bias.protocol import Protocol
+from openmm_kb.aggregation.bias.reporter import RecordingBias
+from openmm_kb.aggregation.bias.thermostat import THERMOSTAT_STEPS, THERMOSTAT_TIME, Bookkeeper
 from openmm_kb.core.box import state_box
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import KBWarning, SimulationError
+from openmm_kb.core.interrupts import raise_if_interrupted
+from openmm_kb.core.molecules import find_molecules
+from openmm_kb.core.removed import CountedMotion
 from openmm_kb.core.units import KJ_MOL, NM
-from openmm_kb.runs.contexts import ContextRecipe
+from openmm_kb.runs.contexts import ContextRecipe, simulation_of
 from openmm_kb.runs.minimize import minimize
 from openmm_kb.sampling.reporter import SPEED, IntervalReporter
 from openmm_kb.sampling.thermostat_reporter import ThermostatReporter
 
-THERMOSTAT_STEPS = 5
 CLASH_FORCE = 2e4  # kJ/mol/nm, several times the largest thermal force
 Arrays = dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Protocol:
-    """All that the dynamics depend on, but for the System and the start."""
-
-    temperature: float
-    pressure: float | None
-    timestep: float
-    stochastic: bool
-    wolf: bool
-    equilibration_steps: int
-    frame_steps: int
-    bias: dict[str, Any]  # the arguments of KineticBiasReporter; empty if no run is biased
-    analysis: dict[str, Any]  # the options of Aggregates
 
 
 class _Frames(IntervalReporter):
@@ -52,22 +41,37 @@ class _Frames(IntervalReporter):
         self.taken.append((state.getStepCount(), positions.astype(np.float32), state_box(state)))
 
 
-class _Simulation(app.Simulation):
-    """A Simulation around a worker's Context. Its reporters read the System once, and write to memory."""
+class _Station:
+    """The Simulation around a worker's Context. Its reporters read the System once, and write to memory."""
 
     def __init__(
         self, context: openmm.Context, topology: app.Topology, system: openmm.System, protocol: Protocol
     ) -> None:
-        self.context, self.topology = weakref.proxy(context), topology
-        self.system, self.integrator = context.getSystem(), context.getIntegrator()
-        self._usesPBC = self.system.usesPeriodicBoundaryConditions()
+        self.simulation = simulation_of(topology, weakref.proxy(context))
+        self.simulation.system = original_system(context.getSystem())  # once, for the reporters of every segment
         self.tables = {"aggregates": io.StringIO(), "bias": io.StringIO()}
         self.frames = _Frames(protocol.frame_steps)
         self.aggregates = AggregateReporter(
             self.tables["aggregates"], protocol.frame_steps, system=system, **protocol.analysis
         )
-        if protocol.bias:
-            self.bias = KineticBiasReporter(**protocol.bias, log=self.tables["bias"], system=system)
+        self.bias = None if protocol.bias is None else RecordingBias(protocol.bias, self.tables["bias"], system)
+        self.counted = None  # what an integrator that is its own thermostat must be told of
+        if isinstance(context.getIntegrator(), openmm.CustomIntegrator):
+            self.counted = CountedMotion(self.simulation.system), find_molecules(system)
+
+    def set_reporters(self, name: str, protocol: Protocol, seed: int, others: Sequence[Any]) -> None:
+        reporters: list[Any] = []
+        if self.counted is None:
+            options: dict[str, Any] = {"tau": THERMOSTAT_TIME, "stochastic": protocol.stochastic, "seed": seed}
+            reporters.append(ThermostatReporter(THERMOSTAT_STEPS, protocol.temperature, **options))
+        if name.startswith("biased"):
+            reporters.append(self.bias)
+        reporters += others
+        if not name.startswith("start"):
+            reporters += [self.aggregates, self.frames]
+        if self.counted is not None:
+            reporters.append(Bookkeeper(*self.counted))
+        self.simulation.reporters = reporters
 
     def take(self, table: str) -> str:
         """The header and the rows written since the last call."""
@@ -77,7 +81,7 @@ class _Simulation(app.Simulation):
         return text
 
 
-_simulations: weakref.WeakKeyDictionary[Any, _Simulation] = weakref.WeakKeyDictionary()
+_stations: weakref.WeakKeyDictionary[Any, _Station] = weakref.WeakKeyDictionary()
 
 
 def _begin(context: openmm.Context, start: Arrays, protocol: Protocol, seed: int) -> None:
@@ -105,29 +109,25 @@ def run_segment(
     `name` begins with "start" (nothing is recorded), "unbiased" or "biased". `reporters` act before the recording.
     """
     context = recipe.context(seed)
-    if context not in _simulations:
-        _simulations[context] = _Simulation(context, topology, system, protocol)
-    simulation = _simulations[context]
-    simulation.frames.taken = []
-    simulation.reporters = [
-        ThermostatReporter(THERMOSTAT_STEPS, protocol.temperature, stochastic=protocol.stochastic, seed=seed)
-    ]
-    if name.startswith("biased"):
-        simulation.reporters.append(simulation.bias)
-    simulation.reporters += reporters
-    if not name.startswith("start"):
-        simulation.reporters += [simulation.aggregates, simulation.frames]
+    if context not in _stations:
+        _stations[context] = _Station(context, topology, system, protocol)
+    station = _stations[context]
+    station.frames.taken = []
+    station.set_reporters(name, protocol, seed, reporters)
     try:
         _begin(context, start, protocol, seed)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", KBWarning)  # the driver warns, once for all workers
-            simulation.step(end - int(start["step"]))
+            station.simulation.step(end - int(start["step"]))
         state = context.getState(positions=True, velocities=True, forces=True)
     except (openmm.OpenMMException, SimulationError) as error:
+        raise_if_interrupted(error)
         raise SimulationError(f"run {name} failed after step {start['step']}: {error}") from error
     finally:
-        tables = {table: simulation.take(table) for table in simulation.tables}
-    steps, frames, boxes = ([taken[k] for taken in simulation.frames.taken] for k in range(3))
+        tables: Arrays = {table: station.take(table) for table in station.tables}
+        if station.bias is not None:
+            tables["readings"] = station.bias.take_readings()
+    steps, frames, boxes = ([taken[k] for taken in station.frames.taken] for k in range(3))
     return tables | {
         "step": end,
         "positions": state.getPositions(asNumpy=True).value_in_unit(NM),

@@ -5,21 +5,32 @@ from typing import TextIO
 import openmm
 from openmm import app
 
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.tables import CsvLog
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import NM, PS
 from openmm_kb.forces.clp_energies import CLPEnergies, CLPTerms
+from openmm_kb.runs.contexts import Device
 from openmm_kb.sampling.reporter import IntervalReporter, finite
 
 LOG_VERSION = 1
 LOG_COLUMNS = ("step", "time_ps", *(f"{name}_kj_mol" for name in (*CLPTerms._fields, "total")))
-_SHARED = {"Threads", "Precision", "DeviceIndex", "OpenCLPlatformIndex"}
 
 
 class CLPReporter(IntervalReporter):
-    """Writes the terms that `CLPEnergies` gives to a CSV file every `interval` steps.
+    """Writes the Coulomb, polarization, dispersion and repulsion terms of `CLPEnergies` to a CSV file, in kJ/mol.
 
-    `system` is the System to take them from, if not the Simulation's own.
+    Args:
+        file: The table's path, or an open text file.
+        interval: The steps between rows.
+        append: Whether to continue an existing table. Default: False.
+        system: The System from `with_clp` to take the terms from. Default: the Simulation's own.
+
+    Raises:
+        InputError: Before the first step, if the System is not from `with_clp`, or for an RPMDIntegrator.
+
+    Example:
+        >>> simulation.reporters.append(kb.CLPReporter("terms.csv", 1000))  # doctest: +SKIP
     """
 
     def __init__(
@@ -30,10 +41,10 @@ class CLPReporter(IntervalReporter):
         self._log: CsvLog | None = None
 
     def _attach(self, simulation: app.Simulation) -> None:
-        platform = simulation.context.getPlatform()
-        names = _SHARED.intersection(platform.getPropertyNames())
-        properties = {name: platform.getPropertyValue(simulation.context, name) for name in names}
-        self._energies = CLPEnergies(self._system or simulation.system, platform=platform, properties=properties)
+        device = Device.of(simulation.context)
+        properties = {**device.place, **device.properties}
+        system = original_system(self._system or simulation.system)
+        self._energies = CLPEnergies(system, platform=device.platform, properties=properties)
         self._log = self._log or CsvLog(self._file, LOG_COLUMNS, LOG_VERSION, self._append)
 
     def report(self, simulation: app.Simulation, state: openmm.State) -> None:

@@ -10,7 +10,7 @@ from openmm import app
 
 from openmm_kb.builders.assemble import assemble
 from openmm_kb.builders.liquid import MAX_ATOMS, EndlessLiquid, LiquidLike
-from openmm_kb.builders.templates import Molecule
+from openmm_kb.builders.templates import Molecule, force_field_names
 from openmm_kb.core import units
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import particle_masses
@@ -23,22 +23,36 @@ class Cluster:
 
     Without a `box` the System has no cutoff, and the centre of mass of the cluster proper is at the origin. In a box
     the System has PME, and that centre is in the middle.
+
+    Attributes:
+        topology: The molecules of the cluster proper, then the solvent's.
+        system: Their forces, with no thermostat or barostat.
+        positions: Of all atoms, in nm.
+        box: The box vectors as rows, in nm, or None for an isolated cluster.
+        molecules: One of each kind, in the System's order.
+        counts: The number of each kind.
+        species: The residue names of the cluster proper, without the solvent.
     """
 
     topology: app.Topology
     system: openmm.System
     positions: Floats
     box: Floats | None
-    molecules: tuple[Molecule, ...]  # one of each kind, in the System's order; the solvent's come last
+    molecules: tuple[Molecule, ...]
     counts: tuple[int, ...]
-    species: tuple[str, ...]  # the residue names of the cluster proper, without the solvent
+    species: tuple[str, ...]
 
     def __post_init__(self) -> None:
         freeze(self)
 
+    @property
+    def force_field(self) -> str:
+        """Where the parameters come from, in words."""
+        return force_field_names(self.molecules)
+
     def __repr__(self) -> str:
         contents = " + ".join(f"{n} {kind.name}" for kind, n in zip(self.molecules, self.counts, strict=True))
-        return f"<Cluster: {contents}, {'isolated' if self.box is None else 'in a box'}>"
+        return f"<Cluster: {contents}, {'isolated' if self.box is None else 'in a box'}; {self.force_field}>"
 
 
 def check_atoms(atoms: float) -> None:
@@ -65,12 +79,26 @@ def bare_cluster(molecules: Sequence[Molecule], kinds: Ints, positions: Sequence
 
 
 def cut_droplet(liquid: LiquidLike, count: int, *, centre: Any = None) -> Cluster:
-    """The `count` whole molecules whose centres of mass are nearest to `centre`, by default the middle of the box.
+    """A droplet of the `count` whole molecules whose centres of mass are nearest to a point in a liquid.
 
-    `liquid` is the result of `build_liquid`, or `(molecule, positions, box)` for a frame of your own pure liquid. A
-    droplet wider than the box takes in periodic images, which part as soon as they are given their own velocities.
+    A droplet wider than the box takes in periodic images, which part as soon as they are given their own velocities.
 
-    >>> droplet = cut_droplet(build_liquid("benzene", 250), 150)
+    Args:
+        liquid: The result of `build_liquid`, or `(molecule, positions, box)` in nm for a frame of a pure liquid.
+        count: The number of molecules.
+        centre: The point, in nm. Default: the middle of the box.
+
+    Returns:
+        The isolated droplet, centred on the origin.
+
+    Raises:
+        InputError: If the positions do not fit the molecule, or the droplet would have over a million atoms.
+
+    References:
+        Lo Presti, Rizzato and Gavezzotti, "A Kinetic-Bias Model for the Dynamic Simulation of Molecular Aggregation".
+
+    Example:
+        >>> droplet = kb.cut_droplet(kb.build_liquid("benzene", 250), 150)  # doctest: +SKIP
     """
     count, source = units.count(count, "count"), EndlessLiquid(liquid)
     check_atoms(count * min(molecule.system.getNumParticles() for molecule in source.molecules))

@@ -20,7 +20,7 @@ from openmm_kb.core.units import NM, Floats, Ints, Scalar, positive
 from openmm_kb.crystals.cif.read import as_crystal
 from openmm_kb.crystals.crystal import Crystal, CrystalMolecule
 from openmm_kb.crystals.faces import Face, as_face, equivalent_faces, face_name, reciprocal
-from openmm_kb.crystals.match import MoleculeSources, match_crystal
+from openmm_kb.crystals.match import MatchedCrystal, MoleculeSources, match_crystal
 from openmm_kb.crystals.shape import Shape, bfdh_faces, bfdh_shape, encloses
 
 _HYDROGEN_BOND = 0.268  # nm from H to N or O, as in Aggregates
@@ -137,7 +137,7 @@ def _warn_of_charge(cluster: Cluster) -> None:
 
 def cut_crystallite(
     crystal: Crystal | FilePath,
-    molecules: MoleculeSources,
+    molecules: MoleculeSources | MatchedCrystal | None = None,
     count: int | None = None,
     *,
     faces: Mapping[Any, Scalar] | None = None,
@@ -145,16 +145,36 @@ def cut_crystallite(
     dimers: bool = False,
     centre: Any = (0, 0, 0),
 ) -> Cluster:
-    """The whole molecules whose centres of mass lie within a shape, which by default is the crystal's BFDH shape.
+    """A crystallite: the whole molecules whose centres of mass lie within a shape, by default the BFDH shape.
 
-    `molecules` gives the force field, as in `build_crystal`. `faces` maps Miller indices to distances from `centre`
-    (fractional coordinates), and a face stands for its whole form. `shape` is a result of `wulff_shape`. With `count`,
-    the shape grows until it holds exactly that many molecules. With `dimers`, two molecules that give each other
-    hydrogen bonds are taken or left together, by their common centre of mass.
+    Args:
+        crystal: A Crystal, a CIF or SHELX file, or the name of a built-in crystal.
+        molecules: The force field of each species, as in `build_crystal`. Default: the molecules are perceived from
+            the crystal, and get OpenFF Sage's parameters.
+        count: The shape grows until it holds exactly so many molecules. Default: as many as lie within `faces`.
+        faces: Maps Miller indices to distances from the centre, in nm. A face stands for its whole form.
+            Default: none.
+        shape: In place of `faces`, a result of `wulff_shape`. Default: none.
+        dimers: Whether two molecules that give each other hydrogen bonds are taken or left together, by their common
+            centre of mass. Default: False.
+        centre: The shape's centre, in fractions of the cell. Default: (0, 0, 0).
 
-    >>> cut_crystallite("benzoic-acid", "benzoic-acid", 150, dimers=True)
-    >>> cut_crystallite("benzene", "benzene", faces={"100": 1.2, "010": 1.5, "001": 0.8})
+    Returns:
+        The isolated crystallite, centred on the origin. It warns if that has a net charge.
+
+    Raises:
+        InputError: If neither `count` nor `faces` is given, the faces enclose nothing, or a molecule does not fit.
+
+    References:
+        Lo Presti, Rizzato and Gavezzotti, "A Kinetic-Bias Model for the Dynamic Simulation of Molecular Aggregation".
+
+    Example:
+        >>> kb.cut_crystallite("benzene", count=13).counts
+        (13,)
+        >>> slab = kb.cut_crystallite("benzene", "benzene", faces={"100": 1.2, "010": 1.5, "001": 0.5})
     """
+    if isinstance(molecules, int | np.integer):
+        raise InputError(f"the second argument gives the molecules' force field; write count={molecules}")
     if faces is not None and shape is not None:
         raise InputError("give faces or a shape, not both")
     if count is None and faces is None:
@@ -168,7 +188,7 @@ def cut_crystallite(
     held = ConvexHull(_corners(walls)).volume / crystal.volume * len(crystal.molecules)
     check_atoms((count or held) * len(crystal.elements) / len(crystal.molecules))
 
-    matched = match_crystal(crystal, molecules)
+    matched = molecules if isinstance(molecules, MatchedCrystal) else match_crystal(crystal, molecules)
     cell = matched.crystal
     groups = _dimer_units(cell) if dimers else [[(m, np.zeros(3))] for m in range(len(cell.molecules))]
     sizes = np.array([len(unit) for unit in groups])

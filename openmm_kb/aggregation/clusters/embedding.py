@@ -1,6 +1,5 @@
 """A cluster in a sphere or a box of solvent."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from openmm_kb.aggregation.clusters.cluster import Cluster, check_atoms, grouped
 from openmm_kb.builders.assemble import assemble
 from openmm_kb.builders.liquid import EndlessLiquid, LiquidLike
 from openmm_kb.builders.packing import atom_radii
-from openmm_kb.builders.templates import Molecule, load_molecule
+from openmm_kb.builders.templates import Molecule, named_apart
 from openmm_kb.core import units
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.units import NM, Floats, Ints, Scalar, positive
@@ -74,14 +73,6 @@ def _overlaps(first: Floats, first_radii: Floats, second: Floats, second_radii: 
     return near["i"], near["j"]
 
 
-def named_apart(solvents: Sequence[Molecule], taken: Sequence[str]) -> list[Molecule]:
-    """The solvents, renamed where they share a residue name with the cluster."""
-    used = {*taken, *(solvent.name for solvent in solvents)}
-    free = (name for name in ("SLV", *(f"SV{k}" for k in range(2, 10))) if name not in used)
-    shared = [any(residue.name in taken for residue in solvent.topology.residues()) for solvent in solvents]
-    return [load_molecule(s, name=next(free)) if clash else s for s, clash in zip(solvents, shared, strict=True)]
-
-
 def _sphere(cluster: Cluster, source: EndlessLiquid, count: int) -> _Candidates:
     radius = 1.1 * source.radius_of(count + sum(cluster.counts))
     while len(found := _Candidates(cluster, source, radius)) < count:
@@ -115,13 +106,30 @@ def embed_cluster(
     side: Scalar | None = None,
     cutoff: Scalar = 1.0,
 ) -> Cluster:
-    """The cluster in a sphere of `count` solvent molecules or of this `radius`, or in a periodic cube of this `side`.
+    """Puts a cluster into a sphere or a periodic cube of solvent. Give one of `count`, `radius` and `side`.
 
-    `solvent` is a liquid as in `cut_droplet`, and is repeated as far as needed. A molecule is left out if any of its
-    atoms comes closer to the cluster, or to solvent across a face of the cube, than 0.75 times the sum of the van der
-    Waals radii. `cutoff` is that of PME in the cube.
+    A solvent molecule is left out if any of its atoms comes closer to the cluster, or to solvent across a face of the
+    cube, than 0.75 times the sum of the van der Waals radii.
 
-    >>> embed_cluster(droplet, build_liquid("methanol", 400), count=1420)
+    Args:
+        cluster: An isolated one, from `cut_droplet` or `cut_crystallite`.
+        solvent: A liquid as in `cut_droplet`. It is repeated as far as needed.
+        count: The solvent molecules in a sphere. Default: none.
+        radius: That of a sphere, in nm. Default: none.
+        side: That of a cube, in nm. Default: none.
+        cutoff: That of PME in the cube, in nm. Default: 1.
+
+    Returns:
+        The cluster with its solvent, which is renamed SLV if it shares the cluster's residue name.
+
+    Raises:
+        InputError: If no solvent fits, or the cluster would come within 1 nm of its periodic images.
+
+    References:
+        Lo Presti, Rizzato and Gavezzotti, "A Kinetic-Bias Model for the Dynamic Simulation of Molecular Aggregation".
+
+    Example:
+        >>> solvated = kb.embed_cluster(droplet, kb.build_liquid("methanol", 400), count=1420)  # doctest: +SKIP
     """
     if not isinstance(cluster, Cluster) or cluster.box is not None:
         raise InputError("cluster must be an isolated one, from cut_droplet or cut_crystallite")

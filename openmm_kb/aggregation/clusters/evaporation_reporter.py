@@ -20,6 +20,7 @@ from openmm_kb.aggregation.clusters.evaporation import (
 )
 from openmm_kb.aggregation.clusters.tether import pull_back
 from openmm_kb.aggregation.clusters.wall import WALL_NAME
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, SimulationError, UnsupportedForceError
 from openmm_kb.core.internals import bare
 from openmm_kb.core.isolated import (
@@ -34,12 +35,12 @@ from openmm_kb.core.isolated import (
 from openmm_kb.core.molecules import find_molecules
 from openmm_kb.core.pair_model import BIAS_FORCE_NAME
 from openmm_kb.core.read_pair_model import read_pair_model
-from openmm_kb.core.removed import PARKED, cluster_status
+from openmm_kb.core.removed import PARKED, CountedMotion, cluster_status
 from openmm_kb.core.tables import CsvLog
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import BOLTZMANN, KJ_MOL, NM, PS, Bools, Floats, Ints, Scalar, positive
+from openmm_kb.runs.integrators import Velocities, acting_groups, current, velocity_timing
 from openmm_kb.sampling.reporter import SPEED, IntervalReporter, finite
-from openmm_kb.sampling.thermometer import Thermometer
 
 _SPACING = 4.0  # nm between parked molecules
 _CLEARANCE = 0.45  # nm; no common pair of atoms repels at this distance
@@ -53,16 +54,43 @@ def _clearance(system: openmm.System) -> float:
     return max(_CLEARANCE, 2 ** (1 / 6) * float(sigma.max()))
 
 
+def _has_temperature(integrator: openmm.Integrator) -> bool:
+    """Whether the kinetic energy of all particles together measures the temperature."""
+    unequal = openmm.QTBIntegrator | openmm.DrudeIntegrator | openmm.DrudeNoseHooverIntegrator
+    return not isinstance(current(integrator), unequal) and velocity_timing(integrator) is not Velocities.MEANINGLESS
+
+
 class EvaporationReporter(IntervalReporter):
     """Every `interval` steps, deals with each molecule that is farther than `radius` from the cluster's centre.
 
+    The table's temperature is NaN under an integrator whose velocities do not give one (Brownian, QTB, Drude).
+
     Args:
-        file: a CSV file with a row for each report, which `read_evaporation` reads back; or None.
+        file: A CSV file with a row for each report, which `read_evaporation` reads back; or None.
+        interval: The steps between reports.
         mode: "tether" scales the molecule's distance by `factor`, as far as no other molecule is in the way.
-            "remove" parks it at rest far away, where it no longer counts.
-        radius: the limit, R_ev. The default is 1.5 of the cluster's first radii for "tether", and 2 for "remove".
-        factor: F_ev.
-        append: continue an existing table, with its limit and its counts.
+            "remove" parks it at rest far away, where it no longer counts. Default: "tether".
+        radius: The limit R_ev, in nm. Default: 1.5 of the cluster's first radii for "tether", and 2 for "remove".
+        factor: F_ev, below 1. Default: 0.9.
+        append: Whether to continue an existing table, with its limit and its counts. Default: False.
+
+    Raises:
+        InputError: Before the first step, for a periodic System, a frozen atom or an RPMDIntegrator; and for removal
+            where the removed molecules would still count, as under a Nosé-Hoover thermostat.
+        SimulationError: If the whole cluster has evaporated.
+
+    References:
+        Lo Presti, Rizzato and Gavezzotti, "A Kinetic-Bias Model for the Dynamic Simulation of Molecular Aggregation".
+
+    Example:
+        >>> grain = kb.cut_crystallite("benzene", "benzene", 6)
+        >>> simulation = openmm.app.Simulation(grain.topology, grain.system, openmm.VerletIntegrator(0.001))
+        >>> simulation.context.setPositions(grain.positions)
+        >>> evaporation = kb.EvaporationReporter("evaporation.csv", 10, mode="remove")
+        >>> simulation.reporters.append(evaporation)
+        >>> simulation.step(30)
+        >>> evaporation.result().molecules.tolist()
+        [6, 6, 6, 6]
     """
 
     def __init__(
@@ -97,18 +125,26 @@ class EvaporationReporter(IntervalReporter):
         return numbers_in(self._rows, "removed")
 
     def result(self, *, discard: float = 0.0) -> Evaporation:
-        """The rates and the lifetime so far, without the first fraction `discard` of the run."""
+        """The evaporation so far.
+
+        Args:
+            discard: The fraction of the run, at the start, that the rates leave out. Default: 0.
+
+        Returns:
+            The rates, the lifetime and the table's columns.
+        """
         if not self._rows:
             raise InputError("the reporter has seen no step yet; add it to simulation.reporters, and run")
         return from_rows(self._rows, discard)
 
     def _attach(self, simulation: app.Simulation) -> None:
-        self._molecules = molecules = find_molecules(simulation.system)
-        check_isolated(simulation.system, molecules, "EvaporationReporter")
+        system = original_system(simulation.system)
+        self._molecules = molecules = find_molecules(system)
+        check_isolated(system, molecules, "EvaporationReporter")
         if self._remove:
-            self._check_removable(simulation.system)
-        self._clearance = _clearance(simulation.system)
-        self._thermometer = Thermometer(simulation)
+            self._check_removable(system, simulation.integrator)
+        self._clearance = _clearance(system)
+        self._thermometer = CountedMotion(system) if _has_temperature(simulation.integrator) else None
         state, positions, velocities = self._read(simulation)
         centres, members = molecules.centres(positions), main_cluster(molecules, positions)
         distances = lengths(centres - centre_of(molecules, centres, members))
@@ -147,7 +183,12 @@ class EvaporationReporter(IntervalReporter):
             return []
         return read_rows(self._file) if Path(self._file).is_file() and Path(self._file).stat().st_size else []
 
-    def _check_removable(self, system: openmm.System) -> None:
+    def _check_removable(self, system: openmm.System, integrator: openmm.Integrator) -> None:
+        if isinstance(current(integrator), openmm.NoseHooverIntegrator):
+            raise InputError(
+                "a Nosé-Hoover thermostat would count the removed molecules, which are at rest, and so overheat the "
+                "others; tether, or use a LangevinMiddleIntegrator or a ThermostatReporter"
+            )
         for force in system.getForces():
             if force.getName() == BIAS_FORCE_NAME:
                 raise InputError("the bias plugin would give energy to removed molecules; tether, or use the reporter")
@@ -201,7 +242,7 @@ class EvaporationReporter(IntervalReporter):
         self._record(simulation, state, velocities, distances, int(self._rows[-1]["evaporated"] + new.sum()), *lists)
 
     def _check_parked(self, simulation: app.Simulation) -> None:
-        state = simulation.context.getState(forces=True, groups=simulation.integrator.getIntegrationForceGroups())
+        state = simulation.context.getState(forces=True, groups=acting_groups(simulation.integrator))
         forces = finite(state.getForces(asNumpy=True), KJ_MOL / NM, "forces", simulation)
         net = lengths(self._molecules.sum(forces * (self._molecules.atom_masses > 0)[:, None])) * ~self._present
         if net.max() > 1.0:
@@ -220,7 +261,9 @@ class EvaporationReporter(IntervalReporter):
         tethered: Bools,
         removed: Bools,
     ) -> None:
-        kinetic, freedom = self._thermometer.read(simulation, velocities)
+        kinetic, freedom = 0.0, 0
+        if self._thermometer is not None:
+            kinetic, freedom = self._thermometer.read(simulation, velocities)
         values: tuple[Any, ...] = (
             state.getStepCount(),
             state.getTime().value_in_unit(PS),

@@ -17,9 +17,24 @@ from openmm_kb.sampling.reporter import SPEED, IntervalReporter, finite
 class NetMotionReporter(IntervalReporter):
     """Every `interval` steps, zeroes a cluster's linear and angular momentum, and puts its centre of mass back.
 
-    With `align` it also turns the cluster, with its velocities, onto its first frame by a mass-weighted least-squares
-    fit. `reference` gives that frame's positions, for a restarted run; the default is the positions before the first
-    step.
+    Args:
+        interval: The steps between corrections.
+        align: Whether also to turn the cluster, with its velocities, onto its first frame by a mass-weighted
+            least-squares fit. Default: False.
+        reference: That frame's positions in nm, for a restarted run. Default: the positions before the first step.
+
+    Raises:
+        InputError: Before the first step, for a periodic System, a frozen atom or an RPMDIntegrator.
+
+    References:
+        Lo Presti, Rizzato and Gavezzotti, "A Kinetic-Bias Model for the Dynamic Simulation of Molecular Aggregation".
+
+    Example:
+        >>> grain = kb.cut_crystallite("benzene", "benzene", 6)
+        >>> simulation = openmm.app.Simulation(grain.topology, grain.system, openmm.VerletIntegrator(0.001))
+        >>> simulation.context.setPositions(grain.positions)
+        >>> simulation.reporters.append(kb.NetMotionReporter(50, align=True))
+        >>> simulation.step(50)
     """
 
     def __init__(self, interval: int, *, align: bool = False, reference: Any = None) -> None:
@@ -36,6 +51,7 @@ class NetMotionReporter(IntervalReporter):
         self._reference = first if self._given is None else self._given
         if len(self._reference) != len(masses):
             raise InputError(f"reference has {len(self._reference)} atoms, but the System has {len(masses)}")
+        self._molecules.checked(self._reference, None, "the reference frame")
         cluster_status(simulation).held = rigid_velocities(masses, first, np.zeros_like(first))[1]
         self._home: Any = None
 

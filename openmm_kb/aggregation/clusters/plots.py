@@ -1,4 +1,4 @@
-"""A cluster's runs against time, after figures 8 and 10 of the kinetic-bias paper."""
+"""A cluster's runs against time, after figures 8 and 10 of Lo Presti, Rizzato and Gavezzotti."""
 
 from collections.abc import Mapping, Sequence
 

@@ -1,6 +1,8 @@
 """The analysis of a cluster's stored runs: tables and figures in the run directory."""
 
 import tempfile
+import time
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +19,9 @@ from openmm_kb.aggregation.clusters.result import ClusterRun, ClusterRuns
 from openmm_kb.aggregation.clusters.segments import ClusterSegment
 from openmm_kb.aggregation.structure.analysis import MOST_MOLECULES, StructureAnalysis
 from openmm_kb.aggregation.structure.trajectory import trajectory_structure
+from openmm_kb.core.chemistry.selection import select_species
+from openmm_kb.core.chemistry.substances import Substances
+from openmm_kb.core.errors import KBWarning
 from openmm_kb.core.estimate import Estimate
 from openmm_kb.core.removed import as_removed, present_in
 from openmm_kb.core.timeseries import mean_estimate
@@ -26,25 +31,23 @@ from openmm_kb.runs.progress import Progress
 _PAIR_FRAMES = 200  # the frames of a long run in which all pairs are analysed
 
 
-def structure_options(segment: ClusterSegment, aggregates: Aggregates, box: Floats | None) -> dict[str, Any]:
-    """Those of `trajectory_structure`, tried on the first frame so that any complaint comes before the run."""
-    given = segment.protocol.analysis
-    options: dict[str, Any] = given | {
-        "species": (given["species"] or [next(segment.topology.residues()).name])[0],
-        "cluster": True,
-        "discard": DISCARD,
-        "symmetry": aggregates._solute.sum() <= MOST_MOLECULES,
-    }
-    trial = StructureAnalysis(segment.topology, segment.system, box is not None, **options)
-    trial.add(segment.first, box, 0.0, 0, None)
-    return options
+def _first_species(segment: ClusterSegment, aggregates: Aggregates) -> str:
+    """The one substance whose structure is analysed: the first that is named, or else the first in the System."""
+    molecules, topology = aggregates.molecules, segment.topology
+    name = (segment.protocol.species or [next(topology.residues()).name])[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", KBWarning)  # that the name covers several, which is dealt with here
+        members = np.flatnonzero(select_species(molecules, topology, name))
+    kinds = Substances(molecules, topology).of_molecule[members]
+    return name if (kinds == kinds[0]).all() else f"like:{members[0]}"
 
 
 def _translation(runs: Replicas, name: str, aggregates: Aggregates, gone: Evaporation | None) -> dict[str, Estimate]:
     """The temperature of each group's centres of mass, apart from its drift, at the ends of the later segments."""
-    molecules, solute = aggregates._molecules, aggregates._solute
+    molecules, solute = aggregates.molecules, aggregates.solute
     tethered, removed = (as_removed(molecules, getattr(gone, kind, [])) for kind in ("tethered", "removed"))
-    groups = {"species": solute & ~tethered, "solvent": ~solute & ~tethered, "tethered": tethered}
+    free = molecules.free & ~tethered
+    groups = {"species": solute & free, "solvent": ~solute & free, "tethered": tethered}
     states = (runs.run.read_arrays(part, ["step", "velocities"]) for part in runs.parts(name))
     speeds = np.array([molecules.centres(s["velocities"]) for s in states if s["step"] > DISCARD * runs.steps])
     means = {}
@@ -89,29 +92,51 @@ def _analysed(
 
 def _last_frame(runs: Replicas, arm: str, first: ClusterRun, aggregates: Aggregates, periodic: bool) -> AggregateFrame:
     last = runs.latest(runs.names[arm][0], ["positions", "box", "velocities", "forces"]) or {}
-    removed = as_removed(aggregates._molecules, first.evaporation.removed if first.evaporation else [])
+    removed = as_removed(aggregates.molecules, first.evaporation.removed if first.evaporation else [])
     box = last["box"] if periodic else None
-    present = present_in(aggregates._molecules, last["positions"], box, removed)
-    return aggregates._compute(**last | {"box": box}, present=present)
+    present = present_in(aggregates.molecules, last["positions"], box, removed)
+    return aggregates.compute(**last | {"box": box}, present=present)
 
 
-def collect(
-    runs: Replicas, segment: ClusterSegment, aggregates: Aggregates, options: dict[str, Any], progress: bool
-) -> ClusterRuns:
-    """Analyse every run, and write all that is derived from the segments."""
-    found: dict[str, list[ClusterRun]] = {arm: [] for arm in ARMS}
-    with Progress("Analysing the runs", len(runs.arms) * len(runs.names["start"]), show=progress) as bar:
-        for arm in runs.arms:
-            for name in runs.names[arm]:
-                found[arm].append(_analysed(runs, name, segment, aggregates, options))
-                bar.advance()
-    if "biased" in runs.arms:
+class Analysis:
+    """What follows a cluster's runs. It is tried on the first frame, so that any complaint comes before them.
+
+    Attributes:
+        seconds: About how long it will take for one run, without the figures.
+    """
+
+    def __init__(self, segment: ClusterSegment, aggregates: Aggregates, box: Floats | None) -> None:
+        self._segment, self._aggregates, protocol = segment, aggregates, segment.protocol
+        self._options: dict[str, Any] = protocol.analysis | {
+            "species": _first_species(segment, aggregates),
+            "cluster": True,
+            "discard": DISCARD,
+            "symmetry": aggregates.solute.sum() <= MOST_MOLECULES,
+        }
+        trial = StructureAnalysis(segment.topology, segment.system, box is not None, **self._options)
+        trial.add(segment.first, box, 0.0, 0, None)
+        start = time.perf_counter()
+        trial.add(segment.first, box, 1.0, 1, None)  # the first has loaded the kernels
+        frames = protocol.steps // protocol.frame_steps
+        self.seconds = (time.perf_counter() - start) * frames / max(1, frames // _PAIR_FRAMES)
+
+    def collect(
+        self, runs: Replicas, problems: tuple[str, ...], *, force_field: str | None, progress: bool
+    ) -> ClusterRuns:
+        """Analyse every run, and write all that is derived from the segments."""
+        segment, aggregates = self._segment, self._aggregates
+        found: dict[str, list[ClusterRun]] = {arm: [] for arm in ARMS}
+        with Progress("Analysing the runs", len(runs.arms) * len(runs.names["start"]), show=progress) as bar:
+            for arm in runs.arms:
+                for name in runs.names[arm]:
+                    found[arm].append(_analysed(runs, name, segment, aggregates, self._options))
+                    bar.advance()
         runs.join_bias_logs()
-    result = ClusterRuns(*(tuple(found[arm]) for arm in ARMS))
-    runs.write_summary(result._columns(), result._labelled_rows())
-    with runs.run.writing("cluster.png") as path:
-        result.plot(path)
-    periodic = segment.system.usesPeriodicBoundaryConditions()
-    with runs.run.writing("pairs.png") as path:
-        plot_pairs({arm: _last_frame(runs, arm, found[arm][0], aggregates, periodic) for arm in runs.arms}, path)
-    return result
+        result = ClusterRuns(tuple(found["unbiased"]), tuple(found["biased"]), problems, force_field)
+        runs.write_summary(result._columns(), result._labelled_rows())
+        with runs.run.writing("cluster.png") as path:
+            result.plot(path)
+        periodic = segment.system.usesPeriodicBoundaryConditions()
+        with runs.run.writing("pairs.png") as path:
+            plot_pairs({arm: _last_frame(runs, arm, found[arm][0], aggregates, periodic) for arm in runs.arms}, path)
+        return result

@@ -1,8 +1,8 @@
 """A droplet or a crystallite run in replicas, with or without the bias, resumably."""
 
-import copy
-from collections.abc import Iterable
-from dataclasses import replace
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -10,52 +10,49 @@ import openmm
 from openmm import app
 
 from openmm_kb.aggregation.aggregates.frame import Aggregates
-from openmm_kb.aggregation.bias.compare import checked_protocol, checked_start, recipe_for
-from openmm_kb.aggregation.bias.replicas import ARMS, Replicas
-from openmm_kb.aggregation.bias.segments import Protocol
-from openmm_kb.aggregation.clusters.evaporation_reporter import EvaporationReporter
-from openmm_kb.aggregation.clusters.report import collect, structure_options
+from openmm_kb.aggregation.bias.protocol import Execution, Protocol, gather
+from openmm_kb.aggregation.bias.replicas import ARMS
+from openmm_kb.aggregation.bias.study import Study, checked_start, recipe_for
+from openmm_kb.aggregation.clusters.hold import gathering_images, held_atoms, with_hold
+from openmm_kb.aggregation.clusters.report import Analysis
 from openmm_kb.aggregation.clusters.result import ClusterRuns
-from openmm_kb.aggregation.clusters.segments import CLUSTER_STEPS, HISTORY, ClusterSegment, Keeping
+from openmm_kb.aggregation.clusters.segments import HISTORY, ClusterSegment, Keeping
 from openmm_kb.aggregation.clusters.wall import with_wall
-from openmm_kb.builders.build_liquid import write_system
 from openmm_kb.core.box import as_box
+from openmm_kb.core.chemistry.selection import Selectors
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.isolated import centre_of, check_isolated, cluster_radius, lengths, main_cluster, outer_limit
 from openmm_kb.core.molecules import Molecules
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import NM, Bools, Floats, Scalar, positive
+from openmm_kb.core.units import Floats, Scalar
 from openmm_kb.forces.molecular_cutoff import with_molecular_cutoff
-from openmm_kb.runs.directory import RunDirectory
-from openmm_kb.runs.workers import Workers, WorkersLike
+from openmm_kb.runs.workers import WorkersLike
 
-_HOLD = 2000.0  # kJ/mol/nm² for each heavy atom; about the stiffness of a molecular crystal
 _LEAST_FRAMES = 4
 
 
-def checked_settings(
-    *, periodic: bool, evaporation: str | None, evaporation_radius: Scalar | None, evaporation_factor: float,
-    align: bool, hold: bool, cutoff: Scalar | None, unbiased: bool, pressure: Scalar | None, **dynamics: Any,
-) -> tuple[Protocol, Keeping, int]:  # fmt: skip
-    """Those arguments of `run_cluster` that can be checked without a System, and the steps of each run."""
-    if evaporation not in ("tether", "remove", "wall", None):
-        raise InputError(f'evaporation must be "tether", "remove", "wall" or None, not {evaporation!r}')
-    if dynamics["window"] is None and not (unbiased and dynamics["schedule"] is None):
-        raise InputError("a run with the bias needs a window")
-    if periodic and (align or evaporation_radius is not None or evaporation in ("remove", "wall")):
-        raise InputError("nothing evaporates from a periodic box, and it cannot be turned; leave those options out")
-    if evaporation is None and evaporation_radius is not None:
-        raise InputError("an evaporation radius needs tether, remove or wall")
-    protocol, steps = checked_protocol(**dynamics, pressure=pressure if periodic else None, max_share=1.0, wolf=False)
-    if steps < _LEAST_FRAMES * protocol.frame_steps:
-        raise InputError(f"the analysis needs at least {_LEAST_FRAMES} frames; lengthen the run or shorten frame_time")
-    if cutoff is not None:
-        option = {"cutoff": positive(cutoff, NM, "cutoff")}
-        protocol = replace(protocol, bias=protocol.bias and protocol.bias | option, analysis=protocol.analysis | option)
-    radius = None if evaporation_radius is None else positive(evaporation_radius, NM, "evaporation_radius")
-    EvaporationReporter(None, CLUSTER_STEPS, factor=evaporation_factor)  # checks it
-    keeping = Keeping(None if periodic else evaporation, radius, float(evaporation_factor), bool(align), bool(hold))
-    return protocol, keeping, steps
+@dataclass(frozen=True)
+class ClusterSettings:
+    """Those arguments of `run_cluster` that can be checked without a System."""
+
+    protocol: Protocol
+    keeping: Keeping
+    arms: tuple[str, ...]
+
+    @classmethod
+    def gathered(cls, arguments: Mapping[str, Any], periodic: bool) -> "ClusterSettings":
+        keeping = gather(Keeping.checked, arguments, periodic=periodic)
+        pressure = arguments["pressure"] if periodic else None
+        protocol = gather(Protocol.checked, arguments, pressure=pressure, max_share=1.0, wolf=False)
+        wanted = {"unbiased": arguments["unbiased"], "biased": protocol.bias is not None}
+        if not any(wanted.values()):
+            raise InputError("a run with the bias needs a window")
+        if protocol.steps < _LEAST_FRAMES * protocol.frame_steps:
+            raise InputError(
+                f"the analysis needs at least {_LEAST_FRAMES} frames; lengthen the run or shorten frame_time"
+            )
+        return cls(protocol, keeping, tuple(arm for arm in ARMS if wanted[arm]))
 
 
 def _with_radius(keeping: Keeping, molecules: Molecules, positions: Floats) -> Keeping:
@@ -68,13 +65,52 @@ def _with_radius(keeping: Keeping, molecules: Molecules, positions: Floats) -> K
     return replace(keeping, radius=radius)
 
 
-def _held(system: openmm.System, positions: Floats, atoms: Bools) -> openmm.System:
-    """A copy of the System in which those atoms keep their arrangement, but may move and turn together."""
-    force = openmm.CustomCVForce(f"{_HOLD / 2 * int(atoms.sum())!r}*rmsd^2")
-    force.addCollectiveVariable("rmsd", openmm.RMSDForce(positions, np.flatnonzero(atoms).tolist()))
-    system = copy.deepcopy(system)
-    system.addForce(force)
-    return system
+def cluster_study(
+    topology: app.Topology,
+    system: openmm.System,
+    positions: Any,
+    box: Floats | None,
+    settings: ClusterSettings,
+    execution: Execution,
+) -> tuple[Study, Analysis]:
+    """Makes all the checks of `run_cluster` that need the System."""
+    system, protocol, keeping = original_system(system), settings.protocol, settings.keeping
+    aggregates = Aggregates(topology, system, **protocol.analysis)
+    molecules, solute = aggregates.molecules, aggregates.solute
+    first = checked_start(system, molecules, positions, box)
+    if solute.sum() < 2:
+        raise InputError("a cluster needs at least two molecules of the species")
+    positions = first["positions"] = np.array(molecules.whole(first["positions"], box))
+    aggregates.compute(positions, box)  # any complaint about the start comes now
+    if box is None:
+        check_isolated(system, molecules, "run_cluster")
+    if keeping.evaporation is not None:
+        keeping = _with_radius(keeping, molecules, positions)
+
+    moving = system if protocol.cutoff is None else with_molecular_cutoff(system, protocol.cutoff)
+    if keeping.evaporation == "wall":
+        moving = with_wall(moving, positions, radius=keeping.radius)
+    equilibrating = running = recipe_for(moving, box, protocol, execution.platform)
+    images = None
+    if keeping.hold:
+        shape = positions
+        if box is not None:
+            images = gathering_images(molecules, solute, positions, box)
+            shape = positions + images @ box
+        held = with_hold(moving, shape, held_atoms(molecules, solute))
+        equilibrating = recipe_for(held, box, protocol, execution.platform)
+    segment = ClusterSegment(equilibrating, running, topology, system, positions, protocol, keeping, images)
+    analysis, runs = Analysis(segment, aggregates, box), len(settings.arms) * protocol.replicas
+    study = Study(
+        "cluster", {"positions": positions, "box": box, "cluster": keeping}, topology, system, first, protocol,
+        execution, aggregates, segment, settings.arms, carried=[HISTORY], figures=2 + 3 * runs,
+        analysis_seconds=runs * analysis.seconds,
+    )  # fmt: skip
+    return study, analysis
+
+
+def finish_cluster(study: Study, analysis: Analysis, force_field: str | None) -> ClusterRuns:
+    return study.run(partial(analysis.collect, force_field=force_field, progress=study.execution.progress))
 
 
 def run_cluster(
@@ -86,7 +122,7 @@ def run_cluster(
     temperature: Scalar,
     duration: Scalar,
     out: FilePath | None = None,
-    species: str | Iterable[str] | None = None,
+    species: Selectors = None,
     window: Any = None,
     interval: int = 10,
     schedule: tuple[int, int] | None = None,
@@ -103,61 +139,68 @@ def run_cluster(
     equilibration: Scalar = 10.0,
     frame_time: Scalar = 0.5,
     replicas: int = 1,
+    force_field: str | None = None,
     seed: int | None = None,
     workers: WorkersLike = None,
     platform: str | openmm.Platform | None = None,
     progress: bool = True,
 ) -> ClusterRuns:
-    """Run a cluster for `duration` ps, and leave its trajectories, tables and figures in `out`.
+    """Runs a droplet or a crystallite, with or without the kinetic bias, and analyses its structure and motion.
 
-    The same call resumes, or extends the run. Arguments not listed here are those of `compare_bias`.
+    The dynamics and the replicas are those of `compare_bias`. The same call resumes, or extends the run.
 
     Args:
-        species: residue names of the cluster proper, which is analysed and biased. By default every molecule.
-        window: adds a biased run to each replica; `unbiased=False` then leaves out its twin.
-        cutoff: between centres of mass, with the forces of `with_molecular_cutoff`. By default the System's own forces.
-        evaporation: without a box, as in `EvaporationReporter` or `with_wall`; None lets molecules go.
-        evaporation_radius, evaporation_factor: the limit R_ev, and F_ev for tethering.
-        align: turn the cluster back onto `positions`, as in `NetMotionReporter`.
-        hold: restrain the cluster proper to its shape while it equilibrates, so that it cannot melt or dissolve early.
+        topology: The atoms.
+        system: Their forces, with no thermostat or barostat. It is not changed.
+        positions: The start, in nm.
+        box: The three box vectors as rows, in nm, or None for an isolated system.
+        temperature: In K.
+        duration: Of each run, in ps.
+        out: The folder for trajectories, tables and figures. Default: nothing is kept.
+        interval: The steps between applications of the bias. Default: 10.
+        schedule: (steps on, steps off) of the bias. Default: always on.
+        species: The cluster proper, which is analysed and biased, as in `Aggregates`. Default: every molecule.
+        window: (lower, upper) in kJ/mol. It adds a biased run to each replica. Default: no bias.
+        unbiased: With a `window`, whether each biased run has an unbiased twin. Default: True.
+        cutoff: In nm between centres of mass, with the forces of `with_molecular_cutoff`. Default: the System's own
+            forces.
+        evaporation: Without a box, "tether" or "remove" as in `EvaporationReporter`, or "wall" as in `with_wall`.
+            None lets molecules go. Default: "tether".
+        evaporation_radius: The limit R_ev, in nm. Default: 1.5 of the cluster's radii, and 2 for "remove".
+        evaporation_factor: F_ev, which scales the distance of a tethered molecule. Default: 0.9.
+        align: Whether to turn the cluster back onto `positions`, as in `NetMotionReporter`. Default: False.
+        hold: Whether to restrain the cluster proper to its shape while it equilibrates, so that it cannot melt or
+            dissolve early. It may lie across the faces of its box. Default: False.
+        pressure: In bar, for a periodic system; None keeps the volume constant. Default: 1.01325.
+        timestep: In ps. Default: 0.001.
+        stochastic: Whether the thermostat is stochastic rescaling, rather than weak coupling. Default: False.
+        equilibration: The ps that each replica runs before its runs begin. Default: 10.
+        frame_time: The ps between frames. Default: 0.5.
+        replicas: The number of independent starts. It takes three to judge an effect. Default: 1.
+        force_field: Its name, for the result to carry, such as `cluster.force_field`. Default: none.
+        seed: For all random numbers. Default: one is drawn, and recorded.
+        workers: A number of processes, an Executor, or a Dask Client or address. Default: one for each core or GPU.
+        platform: An OpenMM platform or its name. Default: a GPU if there is one, or else the CPU.
+        progress: Whether to show progress. Default: True.
+
+    Returns:
+        Each run's structure, aggregates and evaporation, and their means over the replicas.
+
+    Raises:
+        InputError: For a bad argument; a System with a thermostat, a barostat, Drude particles or a PythonForce; or
+            a folder that holds another run.
+        SimulationError: If the dynamics blow up. Finished work is kept.
+
+    References:
+        Lo Presti, Rizzato and Gavezzotti, "A Kinetic-Bias Model for the Dynamic Simulation of Molecular Aggregation".
+
+    Example:
+        >>> grain = kb.cut_crystallite("benzene", "benzene", 150)
+        >>> runs = kb.run_cluster(
+        ...     grain.topology, grain.system, grain.positions, None, temperature=200, duration=100, hold=True,
+        ...     out="grain",
+        ... )  # doctest: +SKIP
     """
-    box = as_box(box)
-    protocol, keeping, steps = checked_settings(
-        periodic=box is not None, evaporation=evaporation, evaporation_radius=evaporation_radius,
-        evaporation_factor=evaporation_factor, align=align, hold=hold, cutoff=cutoff, unbiased=unbiased, window=window,
-        interval=interval, species=species, schedule=schedule, temperature=temperature, pressure=pressure,
-        timestep=timestep, stochastic=stochastic, equilibration=equilibration, frame_time=frame_time, duration=duration,
-        replicas=replicas,
-    )  # fmt: skip
-    aggregates = Aggregates(topology, system, **protocol.analysis)
-    molecules, first = aggregates._molecules, checked_start(system, positions, box)
-    if aggregates._solute.sum() < 2:
-        raise InputError("a cluster needs at least two molecules of the species")
-    positions = first["positions"] = np.array(molecules.whole(first["positions"], box))
-    aggregates.compute(positions, box)  # any complaint about the start comes now
-    if box is None:
-        check_isolated(system, molecules, "run_cluster")
-    if keeping.evaporation is not None:
-        keeping = _with_radius(keeping, molecules, positions)
-
-    moving = system if cutoff is None else with_molecular_cutoff(system, cutoff)
-    if keeping.evaporation == "wall":
-        moving = with_wall(moving, positions, radius=keeping.radius)
-    equilibrating = running = recipe_for(moving, protocol, platform)
-    if hold:
-        heavy = aggregates._solute[molecules.of_atom] & (molecules.atom_masses > 3.5)
-        equilibrating = recipe_for(_held(moving, positions, heavy), protocol, platform)
-    segment = ClusterSegment(equilibrating, running, topology, system, positions, protocol, keeping)
-    options = structure_options(segment, aggregates, box)
-
-    arms = [arm for arm, wanted in zip(ARMS, (unbiased, window is not None), strict=True) if wanted]
-    inputs = {"system": system, "positions": positions, "box": box, "cluster": keeping} | vars(protocol)
-    with (
-        Workers(workers, platform=platform, tasks=len(arms) * replicas) as pool,
-        RunDirectory(out, "cluster", inputs, seed) as run,
-    ):
-        if not run.exists("system.xml"):
-            write_system(run, topology, system, positions)
-        runs = Replicas(run, protocol, steps, replicas, arms, [HISTORY])
-        runs.finish(segment, first, pool, progress)
-        return collect(runs, segment, aggregates, options, progress)
+    arguments, box = dict(locals()), as_box(box)
+    settings, execution = ClusterSettings.gathered(arguments, periodic=box is not None), gather(Execution, arguments)
+    return finish_cluster(*cluster_study(topology, system, positions, box, settings, execution), force_field)

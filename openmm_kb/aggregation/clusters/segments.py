@@ -9,10 +9,12 @@ from typing import Any
 import openmm
 from openmm import app
 
-from openmm_kb.aggregation.bias.segments import Arrays, Protocol, run_segment
+from openmm_kb.aggregation.bias.protocol import Protocol
+from openmm_kb.aggregation.bias.segments import Arrays, run_segment
 from openmm_kb.aggregation.clusters.evaporation_reporter import EvaporationReporter
 from openmm_kb.aggregation.clusters.net_motion_reporter import NetMotionReporter
-from openmm_kb.core.units import Floats
+from openmm_kb.core.errors import InputError
+from openmm_kb.core.units import NM, Floats, Scalar, positive
 from openmm_kb.runs.contexts import ContextRecipe
 
 CLUSTER_STEPS = 50
@@ -29,6 +31,28 @@ class Keeping:
     align: bool
     hold: bool
 
+    @classmethod
+    def checked(
+        cls,
+        *,
+        periodic: bool,
+        evaporation: str | None,
+        evaporation_radius: Scalar | None,
+        evaporation_factor: float,
+        align: bool,
+        hold: bool,
+    ) -> "Keeping":
+        """From the arguments of `run_cluster`."""
+        if evaporation not in ("tether", "remove", "wall", None):
+            raise InputError(f'evaporation must be "tether", "remove", "wall" or None, not {evaporation!r}')
+        if periodic and (align or evaporation_radius is not None or evaporation in ("remove", "wall")):
+            raise InputError("nothing evaporates from a periodic box, and it cannot be turned; leave those options out")
+        if evaporation is None and evaporation_radius is not None:
+            raise InputError("an evaporation radius needs tether, remove or wall")
+        radius = None if evaporation_radius is None else positive(evaporation_radius, NM, "evaporation_radius")
+        EvaporationReporter(None, CLUSTER_STEPS, factor=evaporation_factor)  # checks it
+        return cls(None if periodic else evaporation, radius, float(evaporation_factor), bool(align), bool(hold))
+
 
 def _history(table: list[str]) -> str:
     """What the next segment needs of a table of evaporation: the rows that name a molecule, and the last."""
@@ -38,7 +62,10 @@ def _history(table: list[str]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class ClusterSegment:
-    """The task of `Replicas`. `system` gives the pair energies, and `first` is the frame to turn back onto."""
+    """The task of `Replicas`. `system` gives the pair energies, and `first` is the frame to turn back onto.
+
+    `images` are the box vectors that put a held cluster in one piece while it equilibrates; stored states lack them.
+    """
 
     equilibrating: ContextRecipe
     running: ContextRecipe
@@ -47,10 +74,15 @@ class ClusterSegment:
     first: Floats
     protocol: Protocol
     keeping: Keeping
+    images: Floats | None = None
 
     def __call__(self, name: str, start: Arrays, end: int, seed: int) -> Arrays:
         starting, keeping = name.startswith("start"), self.keeping
         recipe = self.equilibrating if starting else self.running
+        if starting and self.images is not None:
+            start = start | {"positions": start["positions"] + self.images @ start["box"]}
+            result = run_segment(recipe, self.topology, self.system, self.protocol, name, start, end, seed)
+            return result | {"positions": result["positions"] - self.images @ result["box"], HISTORY: ""}
         task = (recipe, self.topology, self.system, self.protocol, name, start, end, seed)
         if self.system.usesPeriodicBoundaryConditions():
             return run_segment(*task) | {HISTORY: ""}

@@ -9,7 +9,7 @@ import openmm
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.isolated import centre_of, check_isolated, lengths, main_cluster, outer_limit
 from openmm_kb.core.molecules import find_molecules
-from openmm_kb.core.units import KJ_MOL, NM, Scalar, positive, vectors
+from openmm_kb.core.units import KJ_MOL, NM, Scalar, positive
 
 WALL_NAME = "SphericalWall"
 _STRAIN = 50.0  # kJ/mol; a molecule that starts higher up the wall would be shot into the cluster
@@ -18,16 +18,32 @@ _STRAIN = 50.0  # kJ/mol; a molecule that starts higher up the wall would be sho
 def with_wall(
     system: openmm.System, positions: Any, *, radius: Scalar | None = None, stiffness: Scalar = 100.0
 ) -> openmm.System:
-    """A copy of an isolated System in which each molecule feels ½·stiffness·(d − radius)² beyond `radius`.
+    """Surrounds an isolated cluster with a smooth spherical wall, which keeps its vapour in.
 
-    d is the distance of its centre of mass from a fixed point, the cluster's centre of mass in `positions`. The
-    default radius is 1.5 times the cluster's. The stiffness is in kJ/mol/nm².
+    Beyond `radius` each molecule feels ½·stiffness·(d − radius)². Here d is the distance of its centre of mass from
+    a fixed point, the cluster's centre of mass in `positions`.
+
+    Args:
+        system: A System without a periodic box. It is not changed.
+        positions: Of all atoms at the start, in nm.
+        radius: In nm. Default: 1.5 times the cluster's, and at least 0.5 nm beyond its outermost molecule.
+        stiffness: In kJ/mol/nm². Default: 100.
+
+    Returns:
+        A copy of the System, with the wall.
+
+    Raises:
+        InputError: If the System is periodic, has a frozen atom or a wall, or a molecule starts far beyond the wall.
+
+    Example:
+        >>> grain = kb.cut_crystallite("benzene", "benzene", 13)
+        >>> walled = kb.with_wall(grain.system, grain.positions, radius=2.0)
     """
     molecules = find_molecules(system)
     check_isolated(system, molecules, "a wall")
     if any(force.getName() == WALL_NAME for force in system.getForces()):
         raise InputError("the System has a wall already; start from the System without it")
-    positions = vectors(positions, NM, "positions", system.getNumParticles())
+    positions = molecules.checked(positions, None)[0]
     stiffness = positive(stiffness, KJ_MOL / NM**2, "stiffness")
     centres, members = molecules.centres(positions), main_cluster(molecules, positions)
     centre = centre_of(molecules, centres, members)

@@ -2,7 +2,6 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterable
 from types import MappingProxyType
 from typing import Any
 
@@ -10,7 +9,7 @@ import numpy as np
 import openmm
 from openmm import app, unit
 
-from openmm_kb.aggregation.aggregates.frame import _molecules_from_bonds
+from openmm_kb.aggregation.aggregates.frame import molecules_of
 from openmm_kb.aggregation.structure.molecular_axes import Axes, choose_axes, directions
 from openmm_kb.aggregation.structure.motion import Motion
 from openmm_kb.aggregation.structure.numberings import bond_graphs, find_numberings
@@ -19,17 +18,20 @@ from openmm_kb.aggregation.structure.result import ANGLE_BIN, COLUMNS, Structure
 from openmm_kb.aggregation.structure.symmetry import RELATIONS, all_pairs
 from openmm_kb.core.box import half_width, minimum_image, volume
 from openmm_kb.core.chemistry.molecular_volume import molecular_volume
-from openmm_kb.core.curves import Curve, pooled
+from openmm_kb.core.chemistry.selection import Selectors, select_species
+from openmm_kb.core.chemistry.substances import Substances
+from openmm_kb.core.computations import original_system
+from openmm_kb.core.curves import Curve, pooled_ratios
 from openmm_kb.core.errors import InputError, UnsupportedForceError
 from openmm_kb.core.estimate import Estimate
 from openmm_kb.core.isolated import cluster_radius, lengths
-from openmm_kb.core.molecules import check_atom_count, find_molecules, select_species
-from openmm_kb.core.units import G_CM3, NM, PS, Bools, Floats, Ints, Scalar, count, number, positive, vectors
-from openmm_kb.forces.pair_energies import PairEnergies
+from openmm_kb.core.units import G_CM3, NM, PS, Bools, Floats, Ints, Scalar, count, number, positive
+from openmm_kb.forces.pair_energies import PairSums
 from openmm_kb.kernels.point_pairs import point_pairs
 
 PACKING = 0.6  # the share of a cluster's volume that its molecules fill
 MOST_MOLECULES = 10_000  # for the symmetry index, which holds all pairs
+_DAMPING = 1.0  # 1/ps; a friction that slows a liquid measurably (Basconi and Shirts 2013)
 _G_BIN = 0.002  # nm
 _CURVE_UNITS = {"angle": "degrees", "g_distance": "nm", "g_distribution": "1/nm"}
 
@@ -65,7 +67,7 @@ class StructureAnalysis:
         system: openmm.System | None,
         periodic: bool,
         *,
-        species: str | Iterable[str] | None = None,
+        species: Selectors = None,
         cluster: bool | None = None,
         axes: Axes | None = None,
         atom_pairs: AtomPairs | None = None,
@@ -79,8 +81,8 @@ class StructureAnalysis:
         symmetry: bool = True,
         energy: bool = True,
     ) -> None:
-        if not isinstance(topology, app.Topology):
-            raise InputError(f"topology must be an openmm.app.Topology, not {type(topology).__name__}")
+        system = original_system(system)
+        self.molecules = molecules_of(topology, system)
         self._cluster = not periodic if cluster is None else cluster
         if not (periodic or self._cluster):
             raise InputError("an isolated system has no volume but a cluster's; leave out cluster=False")
@@ -92,18 +94,13 @@ class StructureAnalysis:
         if not 0 <= self._discard < 1:
             raise InputError(f"discard is a fraction of the frames, from 0 to below 1; got {discard}")
         try:
-            self._energies = PairEnergies(system, cutoff) if energy and system is not None else None
+            self._energies = PairSums(system, self.molecules, cutoff) if energy and system is not None else None
         except UnsupportedForceError as error:
             raise UnsupportedForceError(f"{error}. With energy=False the rest can be analysed") from error
-        if self._energies is not None:
-            self.molecules = self._energies._molecules
-        else:
-            self.molecules = _molecules_from_bonds(topology) if system is None else find_molecules(system)
-        check_atom_count(topology, len(self.molecules.atoms))
         self._selected = select_species(self.molecules, topology, species)
         self._read_species(topology, system, axes, symmetry)
         self._atom_pairs = choose_atom_pairs(atom_pairs, topology, self._selected[self.molecules.of_atom])
-        self._motion = Motion(self.molecules.masses, np.flatnonzero(self._selected), list(self._axes), self._cluster)
+        self._motion = Motion(self.molecules, np.flatnonzero(self._selected), list(self._axes), self._cluster)
         self._frames, self._absent = 0, np.zeros_like(self._selected)
         self._rows: list[dict[str, float]] = []
         self._ratios: dict[str, list[tuple[Floats, Any]]] = defaultdict(list)  # each row's tops and bottoms
@@ -118,15 +115,17 @@ class StructureAnalysis:
         self._numbers = real * np.array([a.element.atomic_number if a.element else 0 for a in atoms])
         self._members = [own[real[own]] for own in np.split(molecules.atoms, molecules.starts[1:-1])]
         chosen = [self._members[m] for m in np.flatnonzero(self._selected)]
-        graph, *others = bond_graphs(topology, molecules.atom_masses, chosen)
+        masses = np.nan_to_num(molecules.real_masses)
+        graph, *others = bond_graphs(topology, masses, chosen)
         if others:
             names = ", ".join(sorted({atoms[own[0]].residue.name for own in chosen if len(own)}))
             raise InputError(
                 f"these molecules are of {len(others) + 1} kinds, by their atoms' order, masses or bonds; "
-                f"choose one with species, from the residue names {names}"
+                f"choose one with species, from the residue names {names} or the substances "
+                f"{Substances(molecules, topology).describe()}"
             )
         self._atoms = np.array(chosen)
-        self._masses = molecules.atom_masses[chosen[0]]
+        self._masses = masses[chosen[0]]
         if np.count_nonzero(self._masses) < min(2, max(1, len(self._masses))):
             raise InputError(
                 "the molecules' atoms have no masses; give a topology with elements, or a System with masses"
@@ -155,7 +154,7 @@ class StructureAnalysis:
         """Take in a frame, with a reduced box. Returns its row, unless `pair_stride` passes it over."""
         molecules = self.molecules
         present = np.ones(len(molecules), bool) if present is None else present
-        whole = molecules.whole(vectors(positions, NM, "positions", len(molecules.atoms)), box)
+        whole = molecules.whole(molecules.checked(positions, box)[0], box)
         if not self._frames:
             self._shells = Shells(self._bin_width, min(self._shells.edges[-1], half_width(box)))
             self._volumes = self._molecular_volumes(whole) if self._cluster else None
@@ -175,7 +174,7 @@ class StructureAnalysis:
         counted = self._selected & present
         values: dict[str, float] = {"molecules": int(counted.sum())}
         if box is not None:
-            values["density"] = G_CM3 * self.molecules.masses.sum() / volume(box)
+            values["density"] = G_CM3 * self.molecules.real_masses.sum() / volume(box)
         if not counted.any():
             return values | {"contacts": 0}
         if self._contact_distance <= half_width(box):
@@ -231,22 +230,32 @@ class StructureAnalysis:
         self._ratios["relations"].append((np.bincount(flips, minlength=len(RELATIONS)).astype(float), len(g)))
         return {"G": float(g.mean())} if len(g) else {}
 
-    def result(self, tethered: Bools | None) -> Structure:
-        """Of the frames so far. Molecules that were ever tethered or absent are left out of the motion."""
+    def result(self, tethered: Bools | None, friction: float = 0.0) -> Structure:
+        """Of the frames so far. Molecules that were ever tethered or absent are left out of the motion.
+
+        `friction` is that of the thermostat, in 1/ps, where it is known.
+        """
         if not self._frames:
             raise InputError("there is no frame yet; add the reporter to simulation.reporters, and run for an interval")
         start = int(self._discard * self._frames)
         first = min(-(-start // self._pair_stride), len(self._rows) - 1)
         left_out = self._absent if tethered is None else self._absent | tethered
+        left_out = left_out | ~self.molecules.free
+        if not self.molecules.free[self._selected].all():
+            self._notes["molecules with frozen atoms are left out of diffusion and rotation"] = None
         dynamics = self._motion.result(start, ~left_out[self._selected], self._fit)
+        if friction >= _DAMPING and not math.isnan(dynamics.diffusion.value):
+            dynamics.notes.append(f"the thermostat's friction of {friction:g}/ps slows diffusion and rotation")
         curves, relations = {}, {}
         for name, frames in self._ratios.items():
-            y, error = pooled(frames[first:])
+            y, error, doubt = pooled_ratios(frames[first:])
             if name == "relations":
-                relations = {kind: Estimate(float(y[k]), float(error[k])) for k, kind in enumerate(RELATIONS)}
+                relations = {
+                    kind: Estimate(float(y[k]), float(error[k]), "", doubt) for k, kind in enumerate(RELATIONS)
+                }
             else:
                 x = _G_BIN * (np.arange(len(y)) + 0.5) if name == "g_distribution" else self._shells.middles.copy()
-                curves[name] = Curve(x, y, error, "nm", _CURVE_UNITS.get(name.split(" ")[0], ""))
+                curves[name] = Curve(x, y, error, "nm", _CURVE_UNITS.get(name.split(" ")[0], ""), doubt)
         columns = {name: np.array([row[name] for row in self._rows], float) for name in COLUMNS}
         angles = {label: np.sum(frames[first:], axis=0) for label, frames in self._angles.items()}
         for array in (*columns.values(), *angles.values()):

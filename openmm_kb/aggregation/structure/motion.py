@@ -12,6 +12,7 @@ from openmm_kb.core.box import half_width, minimum_image
 from openmm_kb.core.curves import Curve
 from openmm_kb.core.estimate import Estimate
 from openmm_kb.core.isolated import cluster_radius, lengths, outer_limit
+from openmm_kb.core.molecules import Molecules
 from openmm_kb.core.units import Bools, Floats, Ints
 
 _FEWEST_FRAMES = 8
@@ -36,8 +37,10 @@ class Motion:
     crossings instead would turn each change of volume into a jump that grows with the distance travelled.
     """
 
-    def __init__(self, masses: Floats, chosen: Ints, labels: list[str], cluster: bool) -> None:
-        self._weights, self._chosen, self._cluster = masses / masses.sum(), chosen, cluster
+    def __init__(self, molecules: Molecules, chosen: Ints, labels: list[str], cluster: bool) -> None:
+        self._chosen, self._cluster = chosen, cluster
+        self._anchored = not molecules.free.all()  # frozen atoms fix the frame, so that nothing drifts
+        self._weights = np.zeros(len(molecules)) if self._anchored else molecules.masses / molecules.masses.sum()
         self._times: list[float] = []
         self._paths: list[Floats] = []
         self._axes: dict[str, list[NDArray[Any]]] = {label: [] for label in labels}
@@ -83,7 +86,7 @@ class Motion:
 
     def _diffuse(self, result: MotionResult, paths: Floats, frame_time: float, fit: tuple[float, float] | None) -> None:
         far, strays = _FAR, 0
-        if self._cluster and paths.shape[1] > 1:
+        if self._cluster and paths.shape[1] > 1 and not self._anchored:
             paths -= paths.mean(axis=1, keepdims=True)
             if not self._periodic:
                 distances = lengths(paths[0] - np.median(paths[0], axis=0))
@@ -123,4 +126,4 @@ def _obstacle(times: Floats, kept: Bools) -> str:
     gaps = np.diff(times)
     if gaps.min() <= 0 or np.ptp(gaps) > 1e-3 * gaps.mean() + 3e-7 * np.abs(times).max():  # files hold single precision
         return f"the frames are from {gaps.min():g} to {gaps.max():g} ps apart, and must be evenly spaced"
-    return "" if kept.any() else "every molecule was tethered or removed"
+    return "" if kept.any() else "every molecule was tethered or removed, or is frozen"

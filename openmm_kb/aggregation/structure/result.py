@@ -4,7 +4,7 @@ import io
 import math
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from openmm_kb.core.curves import Curve
 from openmm_kb.core.errors import InputError, KBWarning
-from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.estimate import Estimate, doubts_of
 from openmm_kb.core.tables import aligned_text, csv_text, set_aside
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.timeseries import mean_estimate
@@ -24,24 +24,40 @@ UNITS = {"molecules": "", "contacts": "", "G": "nm", "cohesive_energy": "kJ/mol"
 COLUMNS = ("step", "time_ps", *UNITS)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Structure:
-    """`result["G"]` is a quantity frame by frame. All else leaves out the frames that were to be discarded."""
+    """The structure and motion of one species. `print` gives a summary.
+
+    `result["G"]` is a quantity frame by frame. All else leaves out the frames that were to be discarded.
+
+    Attributes:
+        columns: Frame by frame: step, time_ps, molecules, contacts, G (nm), cohesive_energy (kJ/mol), radius (nm)
+            and density (g/cm³).
+        curves: By name, such as "rdf", "g_distribution" and "msd".
+        angles: For each molecular axis, the number of pairs by bin of distance and by 10° of angle.
+        relations: The share of the pairs that each symmetry operation fits best.
+        rotation_times: For each axis, the time in ps at which its correlation falls to 0.2.
+        fit: The shortest and the longest lag, in ps, that gave the diffusion coefficient.
+        notes: What could not be measured, or needs a second look.
+    """
 
     columns: Mapping[str, Floats]
     curves: Mapping[str, Curve]
-    angles: Mapping[str, Ints]  # for each axis, the pairs by bin of distance and of angle
-    relations: Mapping[str, Estimate]  # the share of the pairs that each operation fits best
+    angles: Mapping[str, Ints]
+    relations: Mapping[str, Estimate]
     rotation_times: Mapping[str, Estimate]
-    fit: tuple[float, float]  # the lags, in ps, that gave the diffusion coefficient
-    notes: tuple[str, ...]  # what could not be measured, or needs a second look
+    fit: tuple[float, float]
+    notes: tuple[str, ...]
     _diffusion: Estimate
     _doubts: tuple[str, ...]
     _first: int  # the first row that is not discarded
 
     @property
     def diffusion(self) -> Estimate:
-        """The self-diffusion coefficient in nm²/ps, which is 10⁻⁶ m²/s. It warns if the motion was not diffusion."""
+        """The self-diffusion coefficient in nm²/ps, which is 10⁻⁶ m²/s. It warns if the motion was not diffusion.
+
+        In a periodic box it is that of the box's size, without the correction of Yeh and Hummer (2004).
+        """
         for doubt in self._doubts:
             warnings.warn(doubt, KBWarning, stacklevel=2)
         return self._diffusion
@@ -52,12 +68,19 @@ class Structure:
         return self.columns[name]
 
     def mean(self, name: str) -> Estimate:
-        """The mean of a column; NaN if any frame lacks it."""
+        """A mean over the frames that are not discarded.
+
+        Args:
+            name: One of `columns`.
+
+        Returns:
+            The mean, with an error that allows for the frames' correlation; NaN if any frame lacks the value.
+        """
         values, unit = self[name][self._first :], UNITS.get(name, "")
         if np.isnan(values).any():
             return Estimate(math.nan, math.nan, unit)
         mean = mean_estimate(values - values[0], unit)  # so that a constant has no error from rounding
-        return Estimate(mean.value + float(values[0]), mean.error, unit)
+        return replace(mean, value=mean.value + float(values[0]))
 
     def _summary(self) -> dict[str, Estimate]:
         rows = {name: self.mean(name) for name in UNITS} | {"diffusion": self._diffusion}
@@ -65,18 +88,31 @@ class Structure:
         rows |= {f"share {kind}": share for kind, share in self.relations.items()}
         return {name: value for name, value in rows.items() if not math.isnan(value.value)}
 
+    def _all_notes(self) -> tuple[str, ...]:
+        return self.notes + doubts_of(self._summary())
+
+    def __repr__(self) -> str:
+        return f"<Structure: {len(self['step']):,} frames, {len(self.curves)} curves; print() gives its means>"
+
     def __str__(self) -> str:
-        return "\n".join([aligned_text(self._summary().items()), *(f"Note: {note}." for note in self.notes)])
+        return "\n".join([aligned_text(self._summary().items()), *(f"Note: {note}." for note in self._all_notes())])
 
     def plot(self, file: FilePath | None = None) -> Any:
-        """Every curve, and the quantities against time."""
+        """Every curve, and the quantities against time.
+
+        Args:
+            file: Where to save the picture. Default: nowhere.
+
+        Returns:
+            The matplotlib Figure.
+        """
         from openmm_kb.aggregation.structure.plots import plot_structure
 
         return plot_structure(self, file)
 
     def _tables(self) -> Iterator[tuple[str, tuple[str, ...], Any]]:
         summary = [(name, e.value, e.error, e.unit, "") for name, e in self._summary().items()]
-        notes = [("note", "", "", "", note) for note in self.notes]
+        notes = [("note", "", "", "", note) for note in self._all_notes()]
         yield "summary", ("quantity", "value", "error", "unit", "note"), summary + notes
         yield "frames", COLUMNS, np.array([self[name] for name in COLUMNS]).T.tolist()
         points = [
@@ -93,7 +129,11 @@ class Structure:
         yield "angles", ("axis", "distance_nm", "angle_degrees", "pairs"), cells
 
     def save(self, out: FilePath) -> None:
-        """Write structure.png and four structure-*.csv tables into a folder. An older file that differs is renamed."""
+        """Writes structure.png and four structure-*.csv tables. An older file that differs is renamed.
+
+        Args:
+            out: The folder, which is made if need be.
+        """
         picture = io.BytesIO()
         self.plot().savefig(picture, format="png")
         files = {"structure.png": picture.getvalue()}

@@ -69,14 +69,33 @@ def _compare(a: Any, b: Any, masses: Any, topology: app.Topology | None) -> tupl
 
 
 def symmetry_index(a: Any, b: Any, masses: Any, *, topology: app.Topology | None = None) -> float:
-    """g in nm for two whole molecules' coordinates, each (atoms, 3): zero if a symmetry operation relates them.
+    """The symmetry index g of two molecules, which is zero if a symmetry operation relates them.
 
-    Each molecule's centre of mass goes to the origin, and both turn together into their joint principal axes:
+    Each molecule's centre of mass goes to the origin, and both turn together into their joint principal axes::
 
         g = Σ_{x, y, z} min( mean |x_a − x_b|, mean |x_a + x_b| )
 
-    Among degenerate axes, those of the lowest g are taken. With the molecule's `topology`, g is the lowest over the
-    numberings that keep its bonding; without it, each atom of `a` is compared with the same atom of `b`.
+    Among degenerate axes, those of the lowest g are taken.
+
+    Args:
+        a, b: The coordinates of two whole molecules of one kind, each (atoms, 3) in nm.
+        masses: Of one molecule's atoms, in daltons.
+        topology: That of one molecule. With it, g is the lowest over the numberings that keep the bonding. Default:
+            none, and each atom of `a` is compared with the same atom of `b`.
+
+    Returns:
+        g in nm.
+
+    Raises:
+        InputError: If the two molecules, the masses and the topology differ in their number of atoms.
+
+    References:
+        Lo Presti, Rizzato and Gavezzotti, "A Kinetic-Bias Model for the Dynamic Simulation of Molecular Aggregation".
+
+    Example:
+        >>> a = np.array([[0, 0, 0], [0.15, 0, 0], [0, 0.2, 0], [0, 0, 0.1]])
+        >>> round(kb.symmetry_index(a, 1 - a, [12, 14, 16, 1]), 6)
+        0.0
     """
     return _compare(a, b, masses, topology)[0]
 
@@ -84,6 +103,24 @@ def symmetry_index(a: Any, b: Any, masses: Any, *, topology: app.Topology | None
 def symmetry_relation(a: Any, b: Any, masses: Any, *, topology: app.Topology | None = None) -> str:
     """The operation that gives `symmetry_index` its value.
 
-    It is "translation", "inversion", "twofold" (or screw) or "mirror" (or glide); the first of these, if several fit.
+    Args:
+        a, b: The coordinates of two whole molecules of one kind, each (atoms, 3) in nm.
+        masses: Of one molecule's atoms, in daltons.
+        topology: That of one molecule. With it, g is the lowest over the numberings that keep the bonding. Default:
+            none, and each atom of `a` is compared with the same atom of `b`.
+
+    Returns:
+        "translation", "inversion", "twofold" (or screw) or "mirror" (or glide); the first of these, if several fit.
+
+    Raises:
+        InputError: If the two molecules, the masses and the topology differ in their number of atoms.
+
+    References:
+        Lo Presti, Rizzato and Gavezzotti, "A Kinetic-Bias Model for the Dynamic Simulation of Molecular Aggregation".
+
+    Example:
+        >>> a = np.array([[0, 0, 0], [0.15, 0, 0], [0, 0.2, 0], [0, 0, 0.1]])
+        >>> kb.symmetry_relation(a, 1 - a, [12, 14, 16, 1])
+        'inversion'
     """
     return _compare(a, b, masses, topology)[1]

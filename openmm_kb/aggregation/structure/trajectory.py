@@ -45,23 +45,44 @@ def trajectory_structure(
     """Radial distributions, angles, symmetry indices, energy, radius, contacts, diffusion and rotation of one species.
 
     Args:
-        trajectory: a file; or one or a list of Frames, States or positions; or an mdtraj Trajectory.
-        system: gives molecules, masses and pair energies. Without it there is no energy.
-        stride, frame_time, periodic: as in `trajectory_aggregates`. Frames in memory need `frame_time` for any motion.
-        tethered, removed: the molecule numbers from `read_evaporation`. Neither count in diffusion and rotation, and
-            a removed molecule counts in nothing once it is gone.
+        trajectory: A file; or one or a list of Frames, States or positions in nm; or an mdtraj Trajectory.
+        topology: Its atoms.
+        system: Gives molecules, masses and pair energies. Default: none, and then there is no energy.
+        stride: Every so many frames are taken. Default: 1.
+        frame_time: The ps between frames. Frames in memory need it for any motion. Default: the file's.
+        periodic: Whether the box counts. Default: as in the System, or without one if the frames have a box.
+        tethered, removed: The molecule numbers from `read_evaporation`. Neither count in diffusion and rotation, and
+            a removed molecule counts in nothing once it is gone. Default: none.
+        progress: Whether to show progress. Default: True.
+        **options: The keywords below.
 
-    Options:
-        species: the residue name of the molecules to analyse, which a mixture needs.
-        cluster: whether they form a cluster, which has a radius and a volume of its own; by default if not periodic.
-        axes: maps a label to two atoms of the molecule, or to three or more for their plane's normal.
-        atom_pairs: maps a label to two mdtraj selections, for their radial distribution.
-        max_distance, bin_width: of the curves against distance.
-        contact_distance, cutoff: as in `Aggregates`.
-        fit: the shortest and the longest lag for the diffusion coefficient.
-        discard: the fraction of the frames, at the start, that counts in no mean or curve.
-        pair_stride: all but diffusion and rotation are measured only in every so many frames.
-        symmetry, energy: False leaves that part out.
+    Keyword Args:
+        species: The molecules to analyse, as in `Aggregates`. A mixture needs it. Default: all.
+        cluster: Whether they form a cluster, which has a radius and a volume of its own. Default: if not periodic.
+        axes: Maps a label to two atoms of the molecule, or to three or more for their plane's normal. Default: axes
+            that are found from the molecule's bonds.
+        atom_pairs: Maps a label to two mdtraj selections, for their radial distribution. Default: none.
+        max_distance, bin_width: Of the curves against distance, in nm. Default: 1.5 and 0.02.
+        contact_distance, cutoff: As in `Aggregates`, in nm. Default: 1.2 and 1.5.
+        fit: The shortest and the longest lag for the diffusion coefficient, in ps. Default: chosen from the curve.
+        discard: The fraction of the frames, at the start, that counts in no mean or curve. Default: 0.
+        pair_stride: All but diffusion and rotation are measured only in every so many frames. Default: 1.
+        symmetry, energy: False leaves that part out. Default: True.
+
+    Returns:
+        The curves, means and rates, with notes on what could not be measured.
+
+    Raises:
+        InputError: If the frames do not fit the topology, or the chosen molecules are of several kinds.
+
+    References:
+        Lo Presti, Rizzato and Gavezzotti, "A Kinetic-Bias Model for the Dynamic Simulation of Molecular Aggregation".
+
+    Example:
+        >>> grain = kb.cut_crystallite("benzene", "benzene", 6)
+        >>> structure = kb.trajectory_structure(grain.positions, grain.topology, grain.system, progress=False)
+        >>> structure["contacts"].tolist()
+        [15.0]
     """
     if not isinstance(topology, app.Topology):
         raise InputError(f"topology must be an openmm.app.Topology, not {type(topology).__name__}")

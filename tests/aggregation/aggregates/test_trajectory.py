@@ -8,7 +8,7 @@ from openmm import app
 from support.layouts import REFERENCE, TRICLINIC, mixture
 
 from openmm_kb import AggregateReporter, Estimate, InputError, KBWarning, read_aggregates, trajectory_aggregates
-from openmm_kb.aggregation.aggregates.series import replica_mean
+from openmm_kb.core.timeseries import replica_mean
 
 OPTIONS = {"species": "BZA", "hbond_distance": 0.5}
 

@@ -251,7 +251,7 @@ def test_window_takes_quantities():
         ({"window": (-15, None)}, "upper limit"),
         ({"window": -15}, "pair"),
         ({"species": ["a"]}, "A, B"),
-        ({"species": []}, "A, B"),
+        ({"species": []}, "residue names"),
         ({"molecules": [0, 9]}, "0 to 4"),
         ({"molecules": [0, 1], "species": "A"}, "not both"),
         ({"schedule": (5, 100)}, "fewer than the interval"),

@@ -171,7 +171,7 @@ def test_bad_droplets_and_solvents_are_refused(crystallite, methanol):
     for liquid, count, message in [
         (methanol, 10**9, "limit"),
         ((molecule, methanol.positions[:-1], methanol.box), 5, "whole number"),
-        ((molecule, 10 * methanol.positions, 10 * methanol.box), 5, "must be in nm"),
+        ((molecule, 10 * methanol.positions, 10 * methanol.box), 5, "must be in nm|in ångströms"),
         ((molecule, methanol.positions, None), 5, "build_liquid"),
     ]:
         with pytest.raises(InputError, match=message):

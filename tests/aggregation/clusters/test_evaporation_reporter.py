@@ -15,6 +15,7 @@ from support.layouts import REFERENCE, beads, context_of, mixture
 from support.small_systems import simulation_of
 
 import openmm_kb as kb
+from openmm_kb.aggregation.clusters.evaporation import COLUMNS, from_rows
 from openmm_kb.aggregation.clusters.tether import pull_back
 from openmm_kb.core.molecules import Molecules, find_molecules, index_pairs, particle_masses
 from openmm_kb.core.units import BOLTZMANN
@@ -83,14 +84,26 @@ def test_rates_and_lifetime(tmp_path):
     result = kb.read_evaporation(tmp_path / "e.csv")
     assert result.removed.tolist() == reporter.removed.tolist() == list(range(27, 33))
     assert result.time[np.flatnonzero(np.diff(result.molecules)) + 1] == pytest.approx([1.8, 3.4, 6.8])
-    assert (result.rate.value, result.rate.error) == pytest.approx((0.6, 6**0.5 / 10))
+    assert result.rate.value == pytest.approx(0.6) and "few" in result.rate.doubt
+    assert result.rate.error == pytest.approx(2 * 3**0.5 / 10, rel=0.1)  # three events of two molecules
     assert result.flux.value == pytest.approx(0.6 / (4 * np.pi * (2 ** (1 / 3) * 0.4 * 2**0.5) ** 2))
-    assert (result.lifetime.value, result.lifetime.error) == pytest.approx((33 / 0.6, 33 / 0.6 / 6**0.5))
+    assert (result.lifetime.value, result.lifetime.error) == pytest.approx((33 / 0.6, 33 / 0.6**2 * result.rate.error))
     assert str(result) == str(reporter.result())
     assert reporter.result(discard=0.5).rate.value == pytest.approx(2 / 5)
     assert kb.read_evaporation(tmp_path / "e.csv", discard=0.8).lifetime.value == np.inf
     result.plot(tmp_path / "e.png")
     assert (tmp_path / "e.png").stat().st_size
+
+
+@pytest.mark.parametrize("burst", [1, 2, 6])
+def test_the_rates_error_covers_molecules_that_leave_together(burst):
+    random, scores, none = np.random.default_rng(1), [], {"tethered": "", "removed": ""}
+    for _ in range(300):
+        counts = np.cumsum([0, *burst * random.poisson(0.4, 100)])
+        rows = [dict.fromkeys(COLUMNS, 1) | {"time_ps": k, "evaporated": n, **none} for k, n in enumerate(counts)]
+        rate = from_rows(rows).rate
+        scores.append((rate.value - 0.4 * burst) / rate.error)
+    assert 0.8 < np.sqrt(np.mean(np.square(scores))) < 1.25
 
 
 def test_the_radius_is_that_of_a_uniform_sphere():
