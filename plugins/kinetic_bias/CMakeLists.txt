@@ -38,7 +38,8 @@ configure_file(src/Generated.h.in Generated.h @ONLY)
 file(WRITE "${PROJECT_BINARY_DIR}/built_against.txt" "${OPENMM_VERSION} ${OPENMM_REVISION}\n")
 install(FILES "${PROJECT_BINARY_DIR}/built_against.txt" DESTINATION openmm_kb_gpu)
 
-add_library(kb_force MODULE src/Api.cpp src/Force.cpp src/ForceImpl.cpp src/Integrators.cpp src/Proxy.cpp)
+add_library(kb_force MODULE src/Api.cpp src/Force.cpp src/ForceImpl.cpp src/Integrators.cpp src/Proxy.cpp
+    src/Watch.cpp)
 target_link_libraries(kb_force PRIVATE ${CMAKE_DL_LIBS})
 install(TARGETS kb_force DESTINATION openmm_kb_gpu)
 

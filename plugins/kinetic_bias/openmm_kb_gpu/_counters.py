@@ -6,7 +6,7 @@ from typing import Any
 
 import openmm
 
-from openmm_kb.core.errors import InputError
+from openmm_kb import InputError
 from openmm_kb_gpu._library import library, pointer
 
 
@@ -14,7 +14,18 @@ from openmm_kb_gpu._library import library, pointer
 class BiasCounters:
     """The reporter's three counts since the Context was made, then the log's columns for the latest application.
 
-    Before the first application all are zero. A temperature is NaN for a group with no molecule.
+    Before the first application all are zero.
+
+    Attributes:
+        applied: How many times the bias has been applied, with or without a pair in the window.
+        eased: How many of those times `max_share` reduced the damping.
+        skipped: How many times it did nothing because no molecule could receive energy.
+        step, time_ps: When the latest application was.
+        pairs: The pairs in the window.
+        molecules_biased, receivers: The molecules that lost energy, and those that shared it.
+        energy_moved_kj_mol: That energy.
+        easing: The fraction of the full damping that was applied.
+        temperature_biased_k, temperature_unbiased_k: Just afterwards; NaN for a group with no molecule.
     """
 
     applied: int
@@ -32,7 +43,17 @@ class BiasCounters:
 
 
 def read_counters(context: openmm.Context) -> BiasCounters:
-    """The counters of the bias that runs in a Context. Reading them does not touch the device."""
+    """The counters of the bias that runs in a Context. Reading them does not touch the device.
+
+    Args:
+        context: Such as `simulation.context`.
+
+    Returns:
+        The counts, and the latest application's row of the log.
+
+    Raises:
+        InputError: If the Context runs no bias.
+    """
     if not isinstance(context, openmm.Context):
         raise InputError(f"context must be an openmm.Context, such as simulation.context, not {type(context).__name__}")
     kinds: list[Any] = [field.type for field in fields(BiasCounters)]

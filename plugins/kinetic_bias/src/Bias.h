@@ -13,6 +13,8 @@ class ContextImpl;
 
 namespace kb {
 
+inline constexpr double BOLTZMANN = 0.00831446261815324;
+
 // Options and pair model, in OpenMM's units. A "site" is an atom's place in `atoms`.
 struct Bias {
     long long interval, stepsOn, stepsOff;
@@ -58,6 +60,8 @@ public:
     virtual ~Device() = default;
     // `box` is three vectors, or null for an isolated system.
     virtual Outcome apply(const OpenMM::Vec3* box, double cutoff) = 0;
+    // Of all pairs within the cutoff at the latest application, in no order and in single precision.
+    virtual std::vector<float> pairEnergies() = 0;
 };
 
 }  // namespace kb

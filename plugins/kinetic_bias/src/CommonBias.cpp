@@ -68,6 +68,7 @@ CommonBias::CommonBias(ComputeContext& cc, const System& system, const Bias& bia
     cellStarts.initialize<int>(cc, mostCells, "cellStarts");
     members.initialize<int>(cc, numSelected, "members");
     pairs.initialize<mm_int2>(cc, std::min(size_t(FIRST_PAIRS_EACH) * numSelected, MOST_PAIRS), "pairs");
+    energies.initialize<float>(cc, pairs.getSize(), "energies");
     status.initialize<int>(cc, NUM_FIELDS, "status");
     partialSums.initialize(cc, numSumBlocks * NUM_FIELDS, mixedSize, "partialSums");
     outcome.initialize(cc, NUM_FIELDS, mixedSize, "outcome");
@@ -203,7 +204,7 @@ void CommonBias::run(const Vec3* box, double cutoff) {
            centres, cells, cellStarts, cellCounts, members, pairs, status);
     launch("dampPairs", capacity, a, b, c, capacity, Mixed{std::max(bias.lower, -1e38)}, Mixed{bias.upper},
            Mixed{allowance}, Mixed{COULOMB}, bias.numTypes, pairs, centres, starts, types, offsets, roughOffsets, table,
-           roughTable, specialStarts, specialPartners, specialValues, damping, status);
+           roughTable, specialStarts, specialPartners, specialValues, damping, energies, status);
     launch("sumMolecules", numSumBlocks * BLOCK, numMolecules, centres, damping, freedom, partialSums);
     launch("settleTransfer", 1, capacity, numSumBlocks, Mixed{bias.maxShare}, partialSums, status, outcome);
     launch("scaleVelocities", numAtoms, numAtoms, cc.getAtomIndexArray(), moleculeOf, centres, damping, outcome,
@@ -225,7 +226,18 @@ Outcome CommonBias::apply(const Vec3* box, double cutoff) {
             throw OpenMMException("the kinetic bias has more than " + std::to_string(MOST_PAIRS) +
                                   " pairs of molecules within its cutoff; shorten the cutoff or limit the species");
         pairs.resize(std::min(2 * pairs.getSize(), MOST_PAIRS));
+        energies.resize(pairs.getSize());
     }
+}
+
+std::vector<float> CommonBias::pairEnergies() {
+    ContextSelector selector(cc);
+    std::vector<int> counts;
+    std::vector<float> values;
+    status.download(counts);
+    energies.download(values);
+    values.resize(counts[0]);  // LISTED
+    return values;
 }
 
 }  // namespace kb

@@ -12,6 +12,7 @@ class CommonBias : public Device {
 public:
     CommonBias(OpenMM::ComputeContext& cc, const OpenMM::System& system, const Bias& bias);
     Outcome apply(const OpenMM::Vec3* box, double cutoff) override;
+    std::vector<float> pairEnergies() override;
 
 private:
     // Host values that become the kernels' `mixed` and `mixed4`.
@@ -49,7 +50,7 @@ private:
     OpenMM::ComputeArray starts, selected, atoms, parents, types, moleculeOf, weights, freedom, table, roughTable;
     OpenMM::ComputeArray specialStarts, specialPartners, specialValues;
     OpenMM::ComputeArray slots, offsets, roughOffsets, centres, damping, cells, cellCounts, cellStarts, members;
-    OpenMM::ComputeArray pairs, status, partialSums, outcome;
+    OpenMM::ComputeArray pairs, energies, status, partialSums, outcome;
 };
 
 }  // namespace kb

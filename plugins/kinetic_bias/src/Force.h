@@ -4,6 +4,7 @@
 #include <memory>
 
 #include "Bias.h"
+#include "Watch.h"
 #include "openmm/Force.h"
 #include "openmm/Integrator.h"
 #include "openmm/internal/ForceImpl.h"
@@ -48,6 +49,7 @@ public:
     Counters counters{};
 
 private:
+    void checkCurrentIntegrator(OpenMM::ContextImpl& context);
     void checkParameters(const OpenMM::ContextImpl& context) const;
     double cutoffIn(const OpenMM::Vec3* box) const;
     void count(const Outcome& outcome, OpenMM::ContextImpl& context);
@@ -57,11 +59,16 @@ private:
     const Bias bias;
     std::string logPath;
     bool periodic = false;
+    int checkedPart = -1;  // the current integrator of a CompoundIntegrator, when it was last checked
     std::unique_ptr<Device> device;
+    std::unique_ptr<Watch> watch;
 };
 
 // Refuses an integrator that does not let forces act exactly once between one step and the next.
 void checkIntegrator(const OpenMM::Integrator& integrator);
+
+// Refuses an integrator whose velocities mean nothing or are not classical, and warns of one that erases the bias.
+void checkVelocities(const OpenMM::Integrator& integrator, long long interval);
 
 void registerProxy();
 

@@ -2,11 +2,11 @@
 #include <algorithm>
 #include <cmath>
 #include <fstream>
-#include <iostream>
-#include <sstream>
 
 #include "Folder.h"
 #include "Force.h"
+#include "Text.h"
+#include "openmm/CompoundIntegrator.h"
 #include "openmm/OpenMMException.h"
 #include "openmm/System.h"
 #include "openmm/internal/ContextImpl.h"
@@ -16,17 +16,7 @@ using namespace OpenMM;
 namespace kb {
 namespace {
 
-constexpr double BOLTZMANN = 0.00831446261815324;
 constexpr int LOG_VERSION = 1;
-
-template <class... Parts>
-std::string text(const Parts&... parts) {
-    std::ostringstream stream;
-    stream.imbue(std::locale::classic());
-    stream.precision(10);
-    (stream << ... << parts);
-    return stream.str();
-}
 
 Device* createDevice(ContextImpl& context, const Bias& bias) {
     const std::string& platform = context.getPlatform().getName();
@@ -55,6 +45,7 @@ void KineticBiasForceImpl::initialize(ContextImpl& context) {
     checkIntegrator(context.getIntegrator());
     periodic = context.getSystem().usesPeriodicBoundaryConditions();
     logPath = owner.logPath;
+    watch = std::make_unique<Watch>(bias, context.getSystem());
 
     // A reporter acts before a barostat, thermostat or CMMotionRemover opens the next step, so this must come first.
     // The Context is part-way through initializing this list; only the part that it has passed is reordered.
@@ -70,6 +61,7 @@ void KineticBiasForceImpl::updateContextState(ContextImpl& context, bool&) {
     // Not before the first step: OpenMM's minimizer may make a CPU Context of a System that runs on a GPU.
     if (!device)
         device.reset(createDevice(context, bias));
+    checkCurrentIntegrator(context);
     Vec3 vectors[3];
     context.getPeriodicBoxVectors(vectors[0], vectors[1], vectors[2]);
     const Vec3* box = periodic ? vectors : nullptr;
@@ -79,6 +71,9 @@ void KineticBiasForceImpl::updateContextState(ContextImpl& context, bool&) {
     if (step <= 0 || step % bias.interval != 0 || (step - 1) % (bias.stepsOn + bias.stepsOff) >= bias.stepsOn)
         return;
     checkParameters(context);
+    std::vector<Vec3> velocities;  // from before the application, if a reading is due
+    if (watch->wantsReading(context.getTime()))
+        context.getVelocities(velocities);
     Outcome outcome = device->apply(box, cutoff);
     if (!std::isfinite(outcome.coordinates + outcome.kineticBiased + outcome.kineticUnbiased))
         throw OpenMMException(text("the positions or velocities are not finite at step ", step,
@@ -90,6 +85,19 @@ void KineticBiasForceImpl::updateContextState(ContextImpl& context, bool&) {
     count(outcome, context);
     if (!logPath.empty())
         writeRow();
+    watch->count(outcome, counters.applied, counters.eased, counters.skipped, *device);
+    if (!velocities.empty())
+        watch->read(context.getTime(), velocities,
+                    temperature(outcome.kineticBiased + outcome.kineticUnbiased,
+                                outcome.freedomBiased + outcome.freedomUnbiased));
+}
+
+void KineticBiasForceImpl::checkCurrentIntegrator(ContextImpl& context) {
+    auto compound = dynamic_cast<const CompoundIntegrator*>(&context.getIntegrator());
+    int part = compound ? compound->getCurrentIntegrator() : 0;
+    if (part != checkedPart)
+        checkVelocities(compound ? compound->getIntegrator(part) : context.getIntegrator(), bias.interval);
+    checkedPart = part;
 }
 
 void KineticBiasForceImpl::checkParameters(const ContextImpl& context) const {
@@ -123,12 +131,6 @@ void KineticBiasForceImpl::count(const Outcome& outcome, ContextImpl& context) {
                 outcome.easing,
                 temperature(outcome.kineticBiased - outcome.energy, outcome.freedomBiased),
                 temperature(outcome.kineticUnbiased + outcome.energy, outcome.freedomUnbiased)};
-    if ((skipped && counters.skipped == 1) || (eased && counters.eased == 1))
-        std::cerr << text("warning: ", outcome.biased, " of ", bias.numMolecules(), " molecules are biased, leaving ",
-                          outcome.receivers, " to take their energy, so the ",
-                          skipped ? "bias did nothing" : "damping was eased",
-                          "; narrow the window or limit the species. This is said once; read_counters counts each time")
-                  << std::endl;
 }
 
 void KineticBiasForceImpl::writeRow() const {

@@ -30,7 +30,7 @@ KERNEL void dampPairs(mixed4 boxA, mixed4 boxB, mixed4 boxC, int capacity, mixed
         GLOBAL const real4* RESTRICT roughOffsets, GLOBAL const mixed4* RESTRICT table,
         GLOBAL const real4* RESTRICT roughTable, GLOBAL const int* RESTRICT specialStarts,
         GLOBAL const int* RESTRICT specialPartners, GLOBAL const mixed4* RESTRICT specialValues,
-        GLOBAL mm_ulong* RESTRICT damping, GLOBAL int* RESTRICT status) {
+        GLOBAL mm_ulong* RESTRICT damping, GLOBAL float* RESTRICT energies, GLOBAL int* RESTRICT status) {
     int listed = status[LISTED] <= capacity ? status[LISTED] : 0;
     FOR_EACH(p, listed) {
         int i = pairs[p].x, j = pairs[p].y;
@@ -79,6 +79,7 @@ KERNEL void dampPairs(mixed4 boxA, mixed4 boxB, mixed4 boxC, int capacity, mixed
                 energy += sum;
             }
         }
+        energies[p] = (float) energy;
         if (!(fabs(energy) < 1e38f)) {
             if (ATOMIC_ADD(&status[OVERLAPPING], 1) == 0) {
                 status[FIRST_OVERLAPPING] = i;

@@ -14,7 +14,7 @@ from openmm import app
 from support.layouts import REFERENCE, beads
 
 from openmm_kb import KBWarning, KineticBiasReporter
-from openmm_kb.aggregation.bias.reporter import LOG_COLUMNS
+from openmm_kb.aggregation.bias.plugin_interface import LOG_COLUMNS
 from openmm_kb.checks.plugin import TOLERANCES
 
 WELL = 0.3 * 2 ** (1 / 6)  # where two beads have −20 kJ/mol
