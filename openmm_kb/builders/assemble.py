@@ -50,7 +50,11 @@ def _with_hydrogen_constraints(molecule: Molecule) -> openmm.System:
     lengths = _bond_lengths(system)
     for k in range(system.getNumConstraints()):
         lengths.pop(frozenset(system.getConstraintParameters(k)[:2]), None)
-    for bond in molecule.topology.bonds():
+    bonds = list(molecule.topology.bonds())
+    atoms = [atom for atom in molecule.topology.atoms() if atom.element]
+    if sorted(atom.element.symbol for atom in atoms) == ["H", "H", "O"]:  # Amber closes a water's triangle with a bond
+        bonds.append([atom for atom in atoms if atom.element.symbol == "H"])
+    for bond in bonds:
         pair = frozenset(atom.index for atom in bond)
         if pair in lengths and any(atom.element and atom.element.atomic_number == 1 for atom in bond):
             system.addConstraint(*sorted(pair), lengths.pop(pair))

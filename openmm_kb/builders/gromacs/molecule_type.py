@@ -175,9 +175,10 @@ class MoleculeType:
             neighbours[b].add(a)
         pairs, depth = set(), min(self.line.whole(1), len(self.atoms))
         for atom in range(len(self.atoms)):
-            reached = {atom}
+            reached, newest = {atom}, {atom}
             for _ in range(depth):
-                reached = reached.union(*(neighbours[other] for other in reached))
+                newest = {beyond for other in newest for beyond in neighbours[other]} - reached
+                reached |= newest
             pairs |= {(atom, other) for other in reached if other > atom}
         for line in self.section("exclusions"):
             atom, *others = self.indices(line, range(len(line.words)))

@@ -39,6 +39,12 @@ def test_water_is_rigid_as_its_file_says_whatever_its_name(name, tmp_path):
         assert kb.load_molecule(top).system.getNumConstraints() == constraints
 
 
+def test_a_water_that_is_closed_by_a_bond_is_built_rigid(tmp_path):
+    changes = {";types": "#define FLEXIBLE", "[ angles ]\n2 1 3 1 104.52 628.02": "2 3 1 0.15139 502416"}
+    water = kb.load_molecule(write_top(tmp_path / "water.top", changes, "SOL 1"))
+    assert (water.topology.getNumBonds(), assemble([(water, 1)], None)[1].getNumConstraints()) == (2, 3)
+
+
 def test_molecules_of_a_whole_system(tmp_path):
     top = write_top(tmp_path / "all.top", None, "Chain 2\nSOL 1\nChain 0")
     positions = np.vstack([CHAIN_SHAPE, CHAIN_SHAPE + 1, WATER_SHAPE + 2]).round(3)
