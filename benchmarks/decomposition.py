@@ -17,7 +17,7 @@ from openmm import app, unit
 import openmm_kb
 
 INTERVAL, BLOCK = 500, 10
-CASES = ("pme", "water", "wolf", "wolf-numba", "molecular")
+CASES = ("pme", "water", "accelerated", "wolf", "wolf-numba", "molecular")
 
 
 def case_of(name: str) -> tuple[app.Topology, openmm.System, np.ndarray]:
@@ -26,6 +26,8 @@ def case_of(name: str) -> tuple[app.Topology, openmm.System, np.ndarray]:
         system = app.ForceField("tip3p.xml").createSystem(pdb.topology, app.PME, 0.9 * unit.nanometer)
         return pdb.topology, system, pdb.positions
     topology, system, positions = openmm_kb.build_crystal("benzoic_acid", "benzoic-acid", repeats=(6, 6, 3))
+    if name == "accelerated":
+        system = openmm_kb.accelerate(system)
     if name.startswith("wolf"):
         system = openmm_kb.with_wolf(system, backend="numba" if name == "wolf-numba" else "openmm")
     return topology, openmm_kb.with_molecular_cutoff(system, 1.5) if name == "molecular" else system, positions
@@ -42,11 +44,11 @@ def measure(name: str, rounds: int) -> None:
     reporter = openmm_kb.DecompositionReporter(io.StringIO(), INTERVAL, species)
     times = []
     for _ in range(rounds + 1):
-        start = time.perf_counter()
+        start = time.process_time()
         simulation.step(BLOCK)
-        middle = time.perf_counter()
+        middle = time.process_time()
         reporter.report(simulation, simulation.context.getState())
-        times.append(((middle - start) / BLOCK, time.perf_counter() - middle))
+        times.append(((middle - start) / BLOCK, time.process_time() - middle))
     steps, reports = np.array(times[1:]).T
     added = np.percentile(reports / (INTERVAL * steps), [50, 0, 100])
     print(

@@ -1,6 +1,6 @@
 """What a GhostReporter every 50 steps adds to a PME run on the CPU platform.
 
-    python benchmarks/ghost_speed.py [--blocks 10] [--cache DIR]
+    python benchmarks/ghost_speed.py [--blocks 10] [--cache DIR] [--accelerate]
 
 One benzene in methanol. Each block is 50 steps and then one report from each reporter, each timed by itself. The
 reporters only read from the Simulation, so their own time is all that they add.
@@ -27,14 +27,15 @@ INTERVAL = 50
 
 
 def seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
+    start = time.process_time()
     work()
-    return time.perf_counter() - start
+    return time.process_time() - start
 
 
 def measure(name: str, topology: app.Topology, system: openmm.System, positions: np.ndarray, blocks: int) -> None:
     integrator = openmm.LangevinMiddleIntegrator(298.15, 1, 0.002)
-    simulation = app.Simulation(topology, system, integrator, openmm.Platform.getPlatformByName("CPU"))
+    stepped = openmm_kb.accelerate(system) if arguments.accelerate else system
+    simulation = app.Simulation(topology, stepped, integrator, openmm.Platform.getPlatformByName("CPU"))
     simulation.context.setPositions(positions)
     atoms = [atom.index for atom in topology.atoms() if atom.element.symbol == "C"][:6]
     charges = -0.115 + 0.1 * np.cos(np.arange(6) * np.pi / 3)
@@ -70,6 +71,7 @@ def with_tables(system: openmm.System) -> openmm.System:
 parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
 parser.add_argument("--blocks", type=int, default=10)
 parser.add_argument("--cache", type=Path, help="a folder that keeps the liquid between runs")
+parser.add_argument("--accelerate", action="store_true", help="run the accelerated System")
 arguments = parser.parse_args()
 
 small = openmm_kb.build_liquid(

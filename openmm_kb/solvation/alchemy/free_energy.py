@@ -44,6 +44,7 @@ class Sampling:
     temperature: float
     pressure: float | None
     platform: str | None
+    barostat_interval: int = 25  # steps
 
 
 def _analyse(path: SolutePath, temperature: float, samples: WindowSamples) -> tuple[SolvationLeg, Needs]:
@@ -59,7 +60,7 @@ def _analyse(path: SolutePath, temperature: float, samples: WindowSamples) -> tu
 
 
 def _with_barostat(
-    system: openmm.System, temperature: float, pressure: float | None
+    system: openmm.System, temperature: float, pressure: float | None, interval: int = 25
 ) -> tuple[openmm.System, dict[str, float]]:
     """The System to run, and its barostat's temperature as a Context parameter if it has one."""
     system = copy.deepcopy(system)
@@ -67,7 +68,7 @@ def _with_barostat(
     if pressure is not None:
         if own or not system.usesPeriodicBoundaryConditions():
             raise InputError(f"the System {'has its own barostat' if own else 'is not periodic'}; leave out pressure")
-        own = [openmm.MonteCarloBarostat(pressure, temperature)]
+        own = [openmm.MonteCarloBarostat(pressure, temperature, interval)]
         system.addForce(own[0])
     for force in system.getForces():
         kelvin = bare(force.getDefaultTemperature()) if hasattr(force, "getDefaultTemperature") else temperature
@@ -82,7 +83,7 @@ def _with_barostat(
 def window_job(mixed: MixedSystem, sampling: Sampling) -> WindowJob[SolvationLeg]:
     path, settings, platform = mixed._path, sampling.windows, sampling.platform
     temperature, pressure = sampling.temperature, sampling.pressure
-    system, parameters = _with_barostat(mixed.system, temperature, pressure)
+    system, parameters = _with_barostat(mixed.system, temperature, pressure, sampling.barostat_interval)
     integrator = openmm.LangevinMiddleIntegrator(temperature, settings.friction, settings.timestep)
     dynamics = Dynamics(
         recipe=ContextRecipe(system, integrator, platform),

@@ -24,6 +24,7 @@ from openmm_kb.solvation.alchemy.report import SolvationEnergy
 from openmm_kb.solvation.alchemy.solution import Solution, default_cutoff, solvent_copies
 
 _KIND = "solvation"
+_BAROSTAT_INTERVAL = 50  # steps; a move rebuilds the pair list, and so costs as much as six steps
 
 
 def _label(source: MoleculeLike, loaded: Molecule) -> str:
@@ -148,7 +149,8 @@ def solvation_free_energy(
     checked_timestep(settings.timestep)
     kelvin, bar = positive(temperature, KELVIN, "temperature"), number(pressure, BAR, "pressure")
     liquid_duration = positive(liquid_duration, PS, "liquid_duration")
-    sampling = Sampling(settings, kelvin, bar, None if platform is None else choose_platform(platform).getName())
+    name = None if platform is None else choose_platform(platform).getName()
+    sampling = Sampling(settings, kelvin, bar, name, _BAROSTAT_INTERVAL)
     stored = _stored_inputs(out)
     solutes = [load_molecule(as_stored(molecule, out))]
     if relative_to is not None:

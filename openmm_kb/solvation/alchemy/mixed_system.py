@@ -10,6 +10,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.molecules import Molecules, find_molecules, index_pairs
 from openmm_kb.core.pair_model import PairModel
@@ -242,6 +243,7 @@ def mix_solutes(
         >>> mixed.soft_core, mixed.problems
         (True, ())
     """
+    system, b = original_system(system), original_system(b)
     rule, molecules = mixing_rule(mixing), find_molecules(system)
     if not isinstance(soft_core, bool):
         raise InputError(f"soft_core must be True or False, not {soft_core!r}")

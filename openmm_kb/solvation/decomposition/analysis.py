@@ -11,6 +11,7 @@ import openmm
 from openmm import app, unit
 
 from openmm_kb.core.box import as_box, half_width
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.molecules import Molecules, find_molecules
 from openmm_kb.core.platforms import Device, DeviceLike, as_device
@@ -127,6 +128,7 @@ class EnergyDecomposition:
         topology: app.Topology | None = None,
         platform: DeviceLike = None,
     ) -> None:
+        system = original_system(system)
         self._species = resolve_species(system, species, topology)
         self._platform = None if platform is None else as_device(platform)
         _check_forces(system)

@@ -8,6 +8,7 @@ import numpy as np
 import openmm
 from openmm import app
 
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.removed import cluster_status, present_molecules
 from openmm_kb.core.species import SpeciesLike
@@ -22,15 +23,19 @@ from openmm_kb.solvation.decomposition.energies import SpeciesEnergies
 from openmm_kb.solvation.decomposition.series import open_table, table_row
 
 
+def _with_mesh(system: openmm.System) -> list[openmm.NonbondedForce]:
+    standard = [force for force in system.getForces() if isinstance(force, openmm.NonbondedForce)]
+    return [force for force in standard if force.getNonbondedMethod() in (force.PME, force.LJPME)]
+
+
 def _as_simulated(simulation: app.Simulation) -> openmm.System:
     """A copy of the System with the PME grids of the Context, which each platform rounds in its own way."""
-    system, context = copied(simulation.system), simulation.context
+    system, context = copied(original_system(simulation.system)), simulation.context
     context.getState(forces=True)  # Until its first evaluation the CPU platform has no grid, and asking may fail.
-    for live, force in zip(simulation.system.getForces(), system.getForces(), strict=True):
-        if isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() in (force.PME, force.LJPME):
-            force.setPMEParameters(*live.getPMEParametersInContext(context))
-            if force.getNonbondedMethod() == force.LJPME:
-                force.setLJPMEParameters(*live.getLJPMEParametersInContext(context))
+    for live, force in zip(_with_mesh(simulation.system), _with_mesh(system), strict=True):
+        force.setPMEParameters(*live.getPMEParametersInContext(context))
+        if force.getNonbondedMethod() == force.LJPME:
+            force.setLJPMEParameters(*live.getLJPMEParametersInContext(context))
     return system
 
 

@@ -9,6 +9,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import Molecules, find_molecules
@@ -156,6 +157,7 @@ def ghost_system(
     """
     if not isinstance(system, openmm.System):
         raise InputError(f"system must be an openmm.System, not {type(system).__name__}")
+    system = original_system(system)
     pair_scales = (
         positive(pair_sigma_scale, unit.dimensionless, "pair_sigma_scale"),
         positive(pair_epsilon_scale, unit.dimensionless, "pair_epsilon_scale"),

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import constants
 
 from openmm_kb.core.errors import InputError, KBWarning
+from openmm_kb.core.tables import is_summary
 from openmm_kb.core.text import FilePath, read_text
 from openmm_kb.core.units import Floats, freeze
 
@@ -31,10 +32,6 @@ _INTENSITY = re.compile(r"intens|strength|franck|factor|weight|height|(?<![a-z])
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([ed][-+]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,])\d{3}")
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)|```")  # but not a spreadsheet's error, such as #VALUE!
-_SUMMARY = re.compile(
-    r"\W*((grand|sub)[ -]?)?(totals?|totaa?l|totale|sums?|summe|somme|suma|gesamt\w*|Σ|∑|mean|average|avg)\W*",
-    re.IGNORECASE,
-)
 Row = tuple[int, list[str]]  # a line's number and its cells
 
 
@@ -95,7 +92,7 @@ def _is_data(cells: list[str]) -> bool:
 
 def _is_summary(cells: list[str]) -> bool:
     """Whether a row of numbers is labelled as a spreadsheet's total or mean of the others."""
-    return any(map(_is_number, cells)) and any(_SUMMARY.fullmatch(cell) for cell in cells)
+    return any(map(_is_number, cells)) and is_summary(cells)
 
 
 def _is_total(values: Floats) -> bool:
@@ -103,8 +100,8 @@ def _is_total(values: Floats) -> bool:
     return len(values) > 2 and abs(values[-1] - values[:-1].sum()) < 0.005 * abs(values[-1])
 
 
-def _table(text: str) -> tuple[list[str], str, list[Row], list[Row]]:
-    """The headings and all the text above the numbers; then the rows above and below, less comments and totals."""
+def _table(text: str) -> tuple[list[str], str, list[Row], list[Row], list[int]]:
+    """The headings and all the text above the numbers; the rows above and below; the numbers of totals' lines."""
     lines = text.split("\n")
     sample = lines[:200]
     scores = {each: sum(_is_data(cells) for _, cells in _split(sample, each)) for each in (";", "\t", "|", None, ",")}
@@ -121,7 +118,8 @@ def _table(text: str) -> tuple[list[str], str, list[Row], list[Row]]:
         header = re.findall(r"\S+(?:\s+[(\[][^)\]]*[)\]])?", above[-1])
     kept = {number for number, cells in rows if not (_COMMENT.match(cells[0]) or _is_summary(cells))}
     titles, data = ([row for row in each if row[0] in kept] for each in (rows[:first], rows[first:]))
-    return header, "\n".join(above), titles, data
+    totals = [number for number, cells in rows if _is_summary(cells) and not _COMMENT.match(cells[0])]
+    return header, "\n".join(above), titles, data, totals
 
 
 def _columns(header: list[str], cells: list[str]) -> tuple[int, int]:
@@ -189,7 +187,7 @@ def read_lines(file: FilePath, *, unit: str | None = None) -> Lines:
         InputError: If the table or its unit is ambiguous; the message names the line.
 
     Warns:
-        KBWarning: If a last row without a label is taken for the total.
+        KBWarning: Of each row that is taken for a total, by its label or by its sums.
 
     Example:
         >>> np.savetxt("lines.txt", [[250, 1.0], [200, 0.5]])
@@ -201,7 +199,7 @@ def read_lines(file: FilePath, *, unit: str | None = None) -> Lines:
         raise InputError(f'unit must be "cm-1", "nm" or "eV", not {unit!r}')
     text = read_text(file, LIMIT_MB)
     try:
-        header, above, titles, rows = _table(text)
+        header, above, titles, rows, totals = _table(text)
         place, strength = _columns(header, rows[0][1])
         for number, cells in titles:
             if any(_is_number(cells[k]) for k in (place, strength) if k < len(cells)):
@@ -216,11 +214,11 @@ def read_lines(file: FilePath, *, unit: str | None = None) -> Lines:
             raise ValueError('it does not state its positions\' unit; give unit="cm-1", "nm" or "eV"')
         intensities = _numbers(rows, strength, "intensity", False)
         if _is_total(positions) and _is_total(intensities):
-            message = (
-                f"line {rows[-1][0]} of {file} holds the sums of the rows above it, and is left out as their total"
-            )
-            warnings.warn(message, KBWarning, stacklevel=2)
+            totals.append(rows[-1][0])
             positions, intensities = positions[:-1], intensities[:-1]
+        for number in totals:
+            message = f"line {number} of {file} seems to sum up the other rows, and is left out as their total"
+            warnings.warn(f"{message}; if it is a line of the spectrum, give it another label", KBWarning, stacklevel=2)
         return _lines(positions, intensities, found or "cm-1")
     except (ValueError, csv.Error) as error:
         raise InputError(f"cannot read {file} as a line spectrum: {error}") from None

@@ -7,6 +7,7 @@ from typing import Any, TextIO
 import openmm
 from openmm import app
 
+from openmm_kb.core.computations import is_accelerated
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import find_molecules
 from openmm_kb.core.platforms import as_device, is_gpu
@@ -56,7 +57,12 @@ class _Probe:
         self, system: openmm.System, ghost: openmm.System, chromophore: Any, device: Device, groups: int = -1
     ) -> None:
         states = TwoStates(system, ghost, chromophore, groups=groups, gpu=is_gpu(device.platform))
-        self._gap, self.context = states.gap, probe_context(states.system, device, precise=True)
+        joint = states.system
+        if device.platform == "CPU" and is_accelerated(system):
+            from openmm_kb.forces.accelerated.system import accelerated  # numba takes a while to load
+
+            joint = accelerated(joint)[0]
+        self._gap, self.context = states.gap, probe_context(joint, device, precise=True)
 
     def __call__(self, positions: Any, box: Any) -> Gap:
         if box is not None:

@@ -10,6 +10,7 @@ import numpy as np
 import openmm
 
 from openmm_kb.core.box import state_box
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
 from openmm_kb.core.internals import bare, state_vectors
 from openmm_kb.core.molecules import excluded_pairs
@@ -95,6 +96,7 @@ class TwoStates:
         self, ground: openmm.System, ghost: openmm.System, chromophore: Iterable[int] | None = None, *,
         groups: int = -1, dynamics: bool = False, gpu: bool = False,
     ) -> None:  # fmt: skip
+        ground, ghost = original_system(ground), original_system(ghost)
         check_same_atoms(ground, ghost)
         common, *own = common_forces(ground, ghost, groups)
         if not any(own):

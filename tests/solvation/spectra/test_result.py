@@ -107,7 +107,8 @@ def test_line_files_as_people_save_them(text, encoding, tmp_path):
 )
 def test_a_row_of_totals_is_no_line(text, tmp_path):
     (tmp_path / "lines.csv").write_text(text)
-    lines = read_lines(tmp_path / "lines.csv")
+    with pytest.warns(KBWarning, match="left out as their total"):
+        lines = read_lines(tmp_path / "lines.csv")
     assert (lines.wavenumbers.tolist(), lines.intensities.tolist()) == ([25000, 26000], [0.25, 0.75])
 
 
