@@ -4,17 +4,19 @@ import functools
 import importlib
 import importlib.util
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
 import openmm
 
-from openmm_kb.checks import forces, plugin
+from openmm_kb.checks import device, forces, plugin
 from openmm_kb.core.errors import InputError, KBError
-from openmm_kb.core.platforms import choose_platform, probe_context
+from openmm_kb.core.platforms import Device, choose_platform, is_gpu, probe_context
 from openmm_kb.crystals.supercell import build_crystal
+from openmm_kb.runs.share import devices
 
+_PRECISIONS = ("single", "mixed", "double")
 _NARROW = (-15.5, -15)  # kJ/mol; the usual (-20, -15) would take every molecule of a crystal, and so move no energy
 
 
@@ -66,13 +68,15 @@ class Report:
         self.passed += 1
         self._line(name, f"ok       relative error {error:.0e}")
 
-    def _plugin(self, platform: openmm.Platform) -> None:
+    def _plugin(self, platform: openmm.Platform, place: Mapping[str, str]) -> None:
         if importlib.util.find_spec("openmm_kb_gpu") is None:
             return self._line("plugin", "not installed")
         try:
             importlib.import_module("openmm_kb_gpu")
         except ImportError as problem:
             return self._fail("plugin", problem)
+        if place:
+            return self._line("plugin", "checked only on the default device, without --device")
         failed = self.failed
         for precision, tolerance in plugin.TOLERANCES.items():
             name = f"plugin, {precision} precision"
@@ -91,26 +95,54 @@ class Report:
                 f"{plugin.INTERVAL} steps it takes {device:.3g} ms with the plugin, {host:.3g} ms with the reporter."
             )
 
-    def check(self, platform: openmm.Platform) -> None:
+    def check(self, where: Device) -> None:
         for name in forces.FORCES:
-            self._verify(name, functools.partial(forces.force_error, name, platform), forces.TOLERANCE)
-        if platform.getName() in plugin.PLATFORMS:
-            self._plugin(platform)
+            self._verify(name, functools.partial(forces.force_error, name, where), forces.TOLERANCE)
+        if where.platform in plugin.PLATFORMS:
+            self._plugin(choose_platform(where.platform), where.place)
+        if is_gpu(where.platform):
+            print(f"{where.platform} against CPU, in a large triclinic box, after dynamics and after jumps", flush=True)
+            for name, measure in device.checks(where).items():
+                self._verify(name, measure, device.TOLERANCE)
 
 
-def check_platforms(names: Iterable[str]) -> Report:
+def _device(platform: openmm.Platform, index: int | None, precision: str | None) -> Device:
+    """The options apply to GPU platforms alone."""
+    if not is_gpu(platform):
+        return Device(platform.getName())
+    properties = {} if precision is None else {"Precision": precision.lower()}
+    if index is None:
+        return Device(platform.getName(), properties)
+    found = devices(platform)
+    if not 0 <= index < len(found):
+        raise InputError(
+            f"the {platform.getName()} platform has no device {index}; it has {len(found)}, numbered from 0"
+        )
+    return Device(platform.getName(), properties, found[index])
+
+
+def check_platforms(names: Iterable[str], index: int | None = None, precision: str | None = None) -> Report:
     """Checks those platforms, which must work; for none, each that has a device."""
     named = [choose_platform(name) for name in names]
-    for platform in named:
-        if obstacle := _obstacle(platform):
-            raise InputError(f"the {platform.getName()} platform cannot run here: {obstacle}")
+    if precision is not None and precision.lower() not in _PRECISIONS:
+        raise InputError(f"precision must be one of {', '.join(_PRECISIONS)}, not {precision!r}")
+    if index is not None and not any(map(is_gpu, named)):
+        raise InputError("a device's number needs its GPU platform, such as --platform CUDA")
+    chosen = []
+    for platform in named or map(openmm.Platform.getPlatform, range(openmm.Platform.getNumPlatforms())):
+        where = _device(platform, index, precision)
+        with _quiet():
+            obstacle = _obstacle(platform, **where.place, **where.properties)
+        if named and obstacle:
+            raise InputError(f"the {where.platform} platform cannot run here: {obstacle}")
+        chosen.append((where, obstacle))
     report = Report()
     print(f"OpenMM {openmm.__version__}")
-    for platform in named or map(openmm.Platform.getPlatform, range(openmm.Platform.getNumPlatforms())):
-        if not named and (obstacle := _obstacle(platform)):
-            print(f"{platform.getName()}: cannot run here ({obstacle})")
+    for where, obstacle in chosen:
+        if obstacle:
+            print(f"{where.platform}: cannot run here ({obstacle})")
         else:
-            print(platform.getName(), flush=True)
-            report.check(platform)
+            print(where.platform, flush=True)
+            report.check(where)
     print(f"Checks passed: {report.passed}. Failed: {report.failed}.")
     return report

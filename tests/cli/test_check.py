@@ -73,3 +73,16 @@ def test_a_plugin_that_is_missing_or_does_not_load(capsys, monkeypatch, tmp_path
     monkeypatch.syspath_prepend(tmp_path)
     code, printed = check(capsys, "--platform", "Reference")
     assert code == 1 and "built against another OpenMM" in printed
+
+
+@pytest.mark.parametrize("platform", ["OpenCL"], indirect=True)
+def test_a_gpu_is_held_to_the_cpu_on_the_device_and_in_the_precision_asked_for(platform, capsys, monkeypatch):
+    asked = []
+    monkeypatch.setattr(forces, "FORCES", {})
+    monkeypatch.setattr(report.device, "checks", lambda where: asked.append(where) or {"stale": lambda: 0.01})
+    code, printed = check(capsys, "--platform", "OpenCL", "--device", "0", "--precision", "Mixed")
+    assert code == 1 and "OpenCL against CPU" in printed and "Failed: 1" in printed
+    assert (asked[0].place["DeviceIndex"], asked[0].properties) == ("0", {"Precision": "mixed"})
+    assert "has no device 99" in check(capsys, "--platform", "OpenCL", "--device", "99")[1]
+    assert "needs its GPU platform" in check(capsys, "--device", "0")[1]
+    assert "one of single, mixed, double" in check(capsys, "--precision", "half")[1]
