@@ -20,8 +20,7 @@ from openmm_kb.forces.clp import with_clp
 from openmm_kb.forces.molecular_cutoff import with_molecular_cutoff
 from openmm_kb.forces.wolf_system import with_wolf
 from openmm_kb.nucleation.profiles.restraint import CENTRE, STIFFNESS, harmonic_restraint
-from openmm_kb.order.geometry import Distance, Torsion
-from openmm_kb.order.lattice import LatticeParameters
+from openmm_kb.order.geometry import Angle, Distance, Torsion
 from openmm_kb.runs.contexts import dynamics_context, simulation_of
 from openmm_kb.solvation.alchemy.mixed_system import mix_solutes
 from openmm_kb.solvation.decomposition.analysis import EnergyDecomposition
@@ -86,8 +85,7 @@ def _ghost(box: LargeBox) -> Trial:
 def _restraints(box: LargeBox) -> Trial:
     system = box.system()
     wrap_together(system, box.solutes)
-    cell = LatticeParameters(system, np.arange(8).reshape(2, 2, 2))
-    coordinates: list[Any] = [Distance([0, 1], 21), Torsion(0, 3, 9, 21), cell["a"]]
+    coordinates: list[Any] = [Distance([0, 1], 21), Torsion(0, 3, 9, 21), Angle(0, 3, 21)]
     forces = [coordinate.force(system) for coordinate in coordinates]
     for force in (*forces, openmm.RMSDForce(box.positions, box.solutes)):
         system.addForce(harmonic_restraint(force, None, 0))

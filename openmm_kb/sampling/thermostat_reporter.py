@@ -10,11 +10,11 @@ from openmm import app
 
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.molecules import degrees_of_freedom
+from openmm_kb.core.removed import CountedMotion
 from openmm_kb.core.units import BOLTZMANN, KELVIN, PS, Scalar, count, positive
 from openmm_kb.runs.integrators import bath_temperature, has_fixed_step, require_classical, require_velocities
 from openmm_kb.sampling.reporter import SPEED, IntervalReporter, finite
 from openmm_kb.sampling.temperatures import warn_of_other_baths
-from openmm_kb.sampling.thermometer import Thermometer
 
 
 class ThermostatReporter(IntervalReporter):
@@ -62,7 +62,7 @@ class ThermostatReporter(IntervalReporter):
         self._integrator: Any = None
 
     def _attach(self, simulation: app.Simulation) -> None:
-        self._thermometer = Thermometer(simulation)
+        self._motion = CountedMotion(simulation.system)
         if degrees_of_freedom(simulation.system) < 1:
             raise InputError("the System has no degree of freedom, and so no temperature to control")
 
@@ -97,7 +97,7 @@ class ThermostatReporter(IntervalReporter):
         self._ready(simulation)
         state = simulation.context.getState(velocities=True)
         velocities = finite(state.getVelocities(asNumpy=True), SPEED, "velocities", simulation)
-        kinetic, freedom = self._thermometer.read(simulation, velocities)
+        kinetic, freedom = self._motion.read(simulation, velocities)
         elapsed = self._elapsed(simulation, state)
         if kinetic == 0 or freedom < 1:
             return

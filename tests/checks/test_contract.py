@@ -5,9 +5,9 @@ to be rebuilt, and they jump. The last tests put in one fault of each known kind
 """
 
 import copy
-import csv
 import inspect
 import io
+import re
 
 import numpy as np
 import openmm
@@ -33,6 +33,7 @@ STEP = 0.002
 QUIET = {"seed": 1, "progress": False}
 HERE = {"workers": 1, **QUIET}
 WINDOWS = {"windows": 3, "duration": 40 * STEP, "equilibration": 4 * STEP, "interval": 1, "timestep": STEP}
+WRAPPED = 300  # steps; after new positions a GPU may take 250 to wrap the molecules again
 PAIR_WINDOW = (-15, -3)  # kJ/mol
 
 
@@ -66,7 +67,7 @@ def reporters(system, periodic):
     if not periodic:
         found = [
             kb.NetMotionReporter(5),
-            kb.EvaporationReporter(logs["EvaporationReporter"], 5, radius=3.0),
+            kb.EvaporationReporter(logs["EvaporationReporter"], 5, radius=3.3),
         ]
     else:
         found = [
@@ -90,8 +91,8 @@ def test_no_reporter_is_left_out():
 
 
 def numbers(log):
-    cells = (cell for row in list(csv.reader(io.StringIO(log.getvalue())))[1:] for cell in row)
-    return np.array([float(cell) for cell in cells if cell.lstrip("-")[:1].isdigit()])
+    rows = log.getvalue().partition("\n")[2]
+    return np.array(re.findall(r"-?\d+\.?\d*(?:e[-+]?\d+)?", rows), dtype=float)
 
 
 def state_of(simulation):
@@ -106,7 +107,7 @@ def test_reporters(periodic, platform):
     if not periodic:
         (force,) = (force for force in system.getForces() if isinstance(force, openmm.NonbondedForce))
         force.setNonbondedMethod(force.CutoffNonPeriodic)
-        system = kb.with_wall(system, LARGE.positions, radius=2.5)
+        system = kb.with_wall(system, LARGE.positions, radius=3.5)
     cpu = openmm.Platform.getPlatform("CPU")
     simulations = [simulation_on(each, copy.deepcopy(system)) for each in (platform, cpu)]
     sets = [reporters(simulation.system, periodic) for simulation in simulations]
@@ -130,6 +131,7 @@ def test_reporters(periodic, platform):
     for name in sets[0]:
         here, right = (numbers(own[name][1]) for own in sets)
         assert here == pytest.approx(right, rel=1e-3, abs=0.05), name
+        assert len(here) or name in ("ThermostatReporter", "NetMotionReporter")
 
 
 def some_way(platform):
@@ -172,8 +174,8 @@ def steered_path(platform):
 def targeted_path(platform):
     target = LARGE.positions.copy()
     target[21:24] += 0.05
-    path = kb.targeted_path(simulation_on(platform), target, steps=30, frames=2, **QUIET)
-    assert np.abs(path[-1].positions[:24] - LARGE.positions[:24]).max() < 0.25
+    path = kb.targeted_path(simulation_on(platform), target, atoms=LARGE.solutes, steps=WRAPPED, frames=2, **QUIET)
+    assert ACROSS(path[-1].positions, BOX) == pytest.approx(ACROSS(target, BOX), abs=0.05)
 
 
 def melting_path(platform):
@@ -183,7 +185,13 @@ def melting_path(platform):
 
 def umbrella_sampling(platform):
     shape = openmm.RMSDForce(LARGE.positions, LARGE.solutes)
-    options = {"duration": 40 * STEP, "equilibration": 4 * STEP, "interval": 1, "force_constant": 100, "bins": 2}
+    options = {
+        "duration": 40 * STEP,
+        "equilibration": WRAPPED / 5 * STEP,
+        "interval": 1,
+        "force_constant": 100,
+        "bins": 2,
+    }
     profile = kb.umbrella_sampling(simulation_on(platform), shape, [0.0, 0.1], **options, **HERE)
     assert profile.counts.any()
 
@@ -231,7 +239,7 @@ def compare_bias(platform):
 
 def run_cluster(platform):
     parts = LARGE.topology, LARGE.system(), LARGE.positions, BOX
-    kb.run_cluster(*parts, species="CUB", hold=True, equilibration=20 * STEP, platform=platform, **SHORT, **HERE)
+    kb.run_cluster(*parts, species="CUB", hold=True, equilibration=WRAPPED * STEP, platform=platform, **SHORT, **HERE)
 
 
 DRIVERS = [
@@ -277,14 +285,21 @@ def test_a_stale_pair_list_would_be_seen(platform):
 def test_molecules_that_are_wrapped_apart_would_be_seen(platform, monkeypatch):
     monkeypatch.setattr("openmm_kb.nucleation.profiles.restraint.wrap_together", lambda system, atoms: None)
     with shadowing(platform.getName()) as shadow:
-        kb.targeted_path(simulation_on(platform), LARGE.positions, steps=1, frames=1, force_constant=100, **QUIET)
+        kb.targeted_path(
+            simulation_on(platform),
+            1.1 * LARGE.positions,
+            atoms=LARGE.solutes,
+            steps=WRAPPED,
+            force_constant=100,
+            **QUIET,
+        )
     assert any("collective variable" in fault for fault in shadow.faults)
 
 
 @on_gpus
 def test_a_probe_that_takes_no_tilt_would_be_seen(platform, monkeypatch):
     monkeypatch.setattr("openmm_kb.core.platforms.open_context", lambda *parts, triclinic: open_context(*parts))
-    with pytest.raises((openmm.OpenMMException, kb.KBError), match="triclinic|rectangular"):
+    with pytest.raises((openmm.OpenMMException, kb.KBError), match=r"triclinic|rectangular"):
         device.gap_error(platform)
 
 

@@ -8,6 +8,7 @@ import pytest
 from scipy.special import ndtr
 from support import small_systems as small
 from support.integrators import BAROSTATS, INTEGRATORS, integrator_for
+from support.layouts import beads
 from support.small_systems import DOWN, UP, WIDTH
 from support.two_dimensions import KT, MASS, TEMPERATURE, x_of
 
@@ -278,3 +279,31 @@ def test_what_frozen_atoms_make_impossible_is_refused():
     starts = [[[0, 0, 0], [0.05, 0, 0], [far, 0, 0]] for far in (1.0, 1.1)]
     with pytest.raises(kb.InputError, match=r"atom 2 is frozen .* in different places"):
         kb.umbrella_sampling(tethered(), kb.Distance(0, 1), [0.05, 0.1], start=starts)
+
+
+def argon():
+    topology, system = beads(125, box=2 * np.eye(3), sigma=0.34, epsilon=1.0)
+    system.getForce(0).setCutoffDistance(0.8)
+    return topology, system, 0.4 * np.array(list(np.ndindex(5, 5, 5)), dtype=float)
+
+
+@pytest.mark.slow
+def test_an_accelerated_simulation_gives_the_same_path():
+    topology, system, positions = argon()
+    ends = []
+    for each in (system, kb.accelerate(system)):
+        simulation = small.simulation_of(each, positions, small.langevin(), "CPU", topology)
+        ends.append(kb.steered_path(simulation, kb.Distance(0, 1), 0.6, steps=50, frames=1, **QUIET)[-1].positions)
+    assert kb.Distance(0, 1)(ends[1]) == pytest.approx(0.6, abs=0.03)
+    assert ends[0] == pytest.approx(ends[1], abs=1e-4)
+
+
+@pytest.mark.parametrize("platform", ["OpenCL"], indirect=True)
+def test_an_external_force_that_a_gpu_would_see_wrapped_is_refused(platform):
+    topology, system, positions = argon()
+    simulation = small.simulation_of(system, positions - 0.1, small.langevin(), "CPU", topology)
+    with pytest.raises(kb.InputError, match="atom 0 starts outside it; write it with periodicdistance"):
+        kb.umbrella_sampling(simulation, external("x"), [0, 0.1], platform="OpenCL")
+    simulation.context.setPositions(positions + 0.1)
+    with pytest.warns(kb.KBWarning, match="jumps if"), pytest.raises(kb.InputError, match="workers must be"):
+        kb.umbrella_sampling(simulation, external("x"), [0, 0.1], platform="OpenCL", workers="none")

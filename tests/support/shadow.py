@@ -18,7 +18,7 @@ from openmm_kb.core.platforms import copy_parameters, is_triclinic, probe_contex
 # Single precision lets a few pairs fall on the other side of a cutoff.
 _ENERGY, _SHARE_OF_ENERGY, _FORCES, _VARIABLES = 0.1, 2e-5, 2e-3, 1e-4
 _SMALL_FORCE = 10.0  # kJ/mol/nm
-_FIRST, _THEN_EVERY = 4, 7  # of the like calls on a Context
+_FIRST, _THEN_EVERY = 3, 7  # of the like calls on a Context
 
 
 class Shadow:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import openmm
 
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.couplings import is_bath
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.frames import Frame
@@ -38,7 +39,9 @@ def harmonic_restraint(coordinate: openmm.Force, period: float | None, group: in
 
 def coordinate_force(coordinate: Any, system: openmm.System) -> openmm.Force:
     """A new force whose energy is the coordinate, from a force or an order parameter with a gradient."""
-    return copy.deepcopy(coordinate) if isinstance(coordinate, openmm.Force) else force_of(coordinate, system)
+    if isinstance(coordinate, openmm.Force):
+        return copy.deepcopy(coordinate)
+    return force_of(coordinate, original_system(system))
 
 
 def _parts(force: openmm.Force) -> Iterator[Any]:
@@ -53,7 +56,7 @@ def restrained_system(
     context: openmm.Context, force: openmm.Force, period: float | None, platform: str | None = None
 ) -> openmm.System:
     """A copy of the Context's System, with a restraint on the energy of `force` that acts under its integrator."""
-    system = copy.deepcopy(context.getSystem())
+    system = copy.deepcopy(original_system(context.getSystem()))
     if system.usesPeriodicBoundaryConditions() and is_gpu(Device.of(context, platform).platform):
         for part in _parts(force):
             if isinstance(part, _OF_SHAPE):

@@ -13,10 +13,12 @@ from typing import Any
 import numpy as np
 import openmm
 
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.couplings import is_bath
 from openmm_kb.core.errors import InputError, KBWarning, SimulationError
 from openmm_kb.core.frames import Frame, Thinned
 from openmm_kb.core.internals import bare
+from openmm_kb.core.names import standard_residue
 from openmm_kb.core.units import BOLTZMANN, KELVIN, Floats, Scalar, count, positive
 from openmm_kb.nucleation.profiles.restraint import (
     CENTRE,
@@ -290,7 +292,8 @@ def targeted_path(
         left_out = {
             atom.index
             for atom in simulation.topology.atoms()
-            if atom.residue.name == "HOH" or (atom.element is not None and atom.element.atomic_number == 1)
+            if standard_residue(atom.residue.name) == "HOH"
+            or (atom.element is not None and atom.element.atomic_number == 1)
         }
         atoms = [index for index in np.flatnonzero(dynamics.masses).tolist() if index not in left_out]
     atoms = [count(atom, "each of atoms", 0) for atom in atoms]
@@ -347,7 +350,7 @@ def melting_path(
     """
     if not isinstance(until, Basin):
         raise InputError(f"until must be the Basin of the melt, not {until!r}")
-    system = copy.deepcopy(context_of(simulation).getSystem())
+    system = copy.deepcopy(original_system(context_of(simulation).getSystem()))
     for index in reversed(range(system.getNumForces())):
         if is_bath(system.getForce(index)):
             system.removeForce(index)
