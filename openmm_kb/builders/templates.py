@@ -250,10 +250,11 @@ def named_apart(solvents: Sequence[Molecule], taken: Sequence[str]) -> list[Mole
 
 
 def _begun_by_first_release(out: FilePath | None) -> bool:
+    """Release 0.1.0 recorded no version of RDKit. Its own is no guide, since a checkout reports what is installed."""
     if out is None:
         return False
     try:
-        return bool(json.loads((Path(out).expanduser() / MANIFEST).read_bytes())["versions"]["openmm-kb"] == "0.1.0")
+        return "rdkit" not in json.loads((Path(out).expanduser() / MANIFEST).read_bytes())["versions"]
     except (OSError, ValueError, KeyError, TypeError):  # the run directory reports a manifest that is damaged
         return False
 

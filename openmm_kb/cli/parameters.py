@@ -31,10 +31,11 @@ def command(
     source = molecule or f"smiles:{smiles}"
     if Path(source).suffix.lower() in (".cif", ".res", ".ins"):
         from openmm_kb.builders.kinds import check_forcefield_used
+        from openmm_kb.crystals.cif.read import read_crystal
         from openmm_kb.crystals.match import match_crystal
 
         check_forcefield_used([source], forcefield)
-        kinds = list(match_crystal(source).species)
+        kinds = list(match_crystal(read_crystal(source)).species)
     else:
         kinds = load_molecules([source], forcefield=forcefield)
     if name is not None:

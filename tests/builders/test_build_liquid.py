@@ -3,7 +3,8 @@ import openmm
 import pytest
 from scipy.spatial import cKDTree
 
-from openmm_kb import InputError, build_liquid
+from openmm_kb import InputError, KBWarning, SimulationError, build_liquid
+from openmm_kb.builders import liquid_recipe
 
 SMALL = {"cutoff": 0.7, "seed": 1, "platform": "CPU", "progress": False}
 
@@ -48,3 +49,34 @@ def test_bad_requests_leave_nothing(tmp_path, arguments, message):
     with pytest.raises(InputError, match=message):
         build_liquid("methanol", **{"count": 300, "out": tmp_path / "out"} | arguments)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_failed_packing_leaves_nothing(tmp_path, monkeypatch):
+    def failing(*arguments):
+        raise SimulationError("Packmol failed")
+
+    monkeypatch.setattr(liquid_recipe, "pack", failing)
+    with pytest.raises(SimulationError):
+        build_liquid("water", 120, out=tmp_path / "a/b", **SMALL)
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_liquid_is_priced_before_it_is_built(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    recipe = liquid_recipe.checked_liquid("smiles:CO", 2, solvent="water", molarity=2, cutoff=0.5, equilibration=30)
+    stage = recipe.stage("CPU")
+    assert (stage.atoms, stage.steps) == (2 * 6 + 3 * recipe.counts[1], 5000 + 15000)
+    assert stage.step_time > 0
+    assert not any(tmp_path.iterdir())
+
+
+def test_a_solution_of_two_smiles_names_its_parts_and_force_field():
+    options = SMALL | {"cutoff": 0.5, "equilibration": 0}
+    liquid = build_liquid("smiles:CC(N)=O", 1, solvent="smiles:CO", solvent_count=25, **options)
+    assert [molecule.name for molecule in liquid.molecules] == ["MOL", "SLV"]
+    assert "OpenFF Sage 2.3.0" in repr(liquid)
+
+
+def test_ions_without_counterions_are_warned_of():
+    with pytest.warns(KBWarning, match="net charge of -200"):
+        liquid_recipe.checked_liquid("smiles:CC([O-])=O", 200)

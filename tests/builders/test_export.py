@@ -136,3 +136,9 @@ def test_a_parmed_structure_is_a_molecule(tmp_path):
         load_molecule(structure * 2)
     with pytest.raises(InputError, match="no force-field parameters"):
         load_molecule(parmed.load_file(str(tmp_path / "MOL.pdb")))
+
+
+def test_the_command_takes_a_crystal(tmp_path, data):
+    crystal = data / "crystals/urea_cod2019369.cif"
+    assert cli("parameters", crystal, "--name", "URE", "--format", "amber", "--out", tmp_path) == 0
+    assert load_molecule(tmp_path / "URE.prmtop").system.getNumParticles() == 8

@@ -124,6 +124,13 @@ def liquid(out):
     return built.positions[:6], built.box, built.density.value
 
 
+def pyridine(out):
+    """The first release's built-in had other charges."""
+    built = kb.build_liquid("pyridine", 20, cutoff=0.5, equilibration=0.1, out=out, platform="CPU", progress=False)
+    (force,) = [force for force in built.system.getForces() if isinstance(force, openmm.NonbondedForce)]
+    return built.positions[:6], built.density.value, [force.getParticleParameters(k)[0]._value for k in range(11)]
+
+
 def crystal_cell(out):
     options = {"temperature": 100, "duration": 0.5, "platform": "CPU", **TINY_POTENTIAL, **QUIET}
     return (kb.equilibrate_crystal("benzene", "benzene", out=out, **options).crystal.cell,)
@@ -214,6 +221,7 @@ def pickles(out):
 RUNS = (shooting, umbrella, cleaving, solvation, shifts, bias_and_cluster, liquid, crystal_cell, crystal_surfaces)
 KINDS = {kind.__name__: kind for kind in (*RUNS, committors, solvation_command, tables, tuned_systems, pickles)}
 KINDS["accelerated_system"] = accelerated_system
+KINDS["pyridine"] = pyridine
 
 
 def numbers(name, folder):
