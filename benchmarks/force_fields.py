@@ -15,6 +15,7 @@ import openmm_kb as kb
 from openmm_kb.builders.assemble import assemble
 from openmm_kb.core.internals import bare
 from openmm_kb.core.timeseries import mean_estimate
+from openmm_kb.core.units import Floats
 from openmm_kb.crystals.match import match_crystal
 from openmm_kb.runs.contexts import dynamics_context, probe_context
 
@@ -35,7 +36,7 @@ parser.add_argument("--molecule", help="the crystals' force field; by default Sa
 options = parser.parse_args()
 
 
-def sampled(system, positions, platform, duration, friction):
+def sampled(system: openmm.System, positions: Floats, platform: str | None, duration: float, friction: float) -> Floats:
     """Potential energies and volumes, every 0.1 ps."""
     integrator = openmm.LangevinMiddleIntegrator(TEMPERATURE, friction, TIMESTEP)
     context = dynamics_context(system, integrator, platform, seed=1)
@@ -50,7 +51,7 @@ def sampled(system, positions, platform, duration, friction):
     return np.array(rows).T
 
 
-def liquid(source, count, density):
+def liquid(source: str, count: int, density: float) -> tuple[kb.Estimate, kb.Estimate]:
     """The density, and the enthalpy of vaporization into an ideal gas."""
     molecule = kb.load_molecule(source)
     built = kb.build_liquid(molecule, count, density=density, equilibration=0, cutoff=CUTOFF, seed=1, progress=False)
@@ -62,14 +63,14 @@ def liquid(source, count, density):
     return mean_estimate(density * np.linalg.det(built.box) / volumes), enthalpy
 
 
-def minimum(system, positions, platform):
+def minimum(system: openmm.System, positions: Floats, platform: str) -> float:
     context = probe_context(system, platform)
     context.setPositions(positions)
     openmm.LocalEnergyMinimizer.minimize(context, 1.0, 500)
     return bare(context.getState(energy=True).getPotentialEnergy())
 
 
-def lattice_energy(path):
+def lattice_energy(path: Path) -> float:
     """For a crystal of one species. Its atoms relax in the file's cell, and one molecule relaxes in vacuum."""
     topology, system, positions = kb.build_crystal(path, options.molecule, constraints=False)
     (molecule,) = match_crystal(kb.read_crystal(path), options.molecule).species
