@@ -5,6 +5,7 @@ import tempfile
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import openmm
@@ -139,7 +140,7 @@ def save_parameters(
         >>> [path.name for path in kb.save_parameters(acetamide, "acetamide", formats="openmm")]
         ['ACM-system.xml', 'ACM.pdb', 'ACM.xml']
     """
-    sources = molecule if isinstance(molecule, list | tuple) else [molecule]
+    sources: Sequence[Any] = molecule if isinstance(molecule, list | tuple) else [molecule]
     molecules = [load_molecule(source) for source in sources]
     names = [each.name for each in molecules]
     if len({name.lower() for name in names}) < len(names):

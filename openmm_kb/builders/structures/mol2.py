@@ -22,7 +22,7 @@ _NEIGHBOURS = {
     "N.4": 4, "N.3": 3, "N.am": 3, "N.pl3": 3, "N.2": 2, "O.3": 2, "S.3": 2,
 }  # fmt: skip
 # Each element's valences, with the formal charge that goes with each, and how unwelcome that is.
-_STATES = {
+_STATES: dict[str, list[tuple[int, int, float]]] = {
     "H": [(1, 0, 0)],
     "C": [(4, 0, 0), (3, -1, 6)],
     "N": [(3, 0, 0), (4, 1, 1), (2, -1, 1.2)],
