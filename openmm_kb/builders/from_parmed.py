@@ -7,6 +7,7 @@ import numpy as np
 from openmm import app
 
 from openmm_kb.builders.files import FileMolecule
+from openmm_kb.builders.readers.torsions import mend_periodicities
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.molecules import find_molecules
 from openmm_kb.core.units import NM
@@ -25,6 +26,7 @@ def _one_kind(part: Any, copies: int, box: Any) -> FileMolecule:
         system = part.createSystem(nonbondedMethod=app.NoCutoff, constraints=None, removeCMMotion=False)
     except Exception as error:
         raise InputError(f"ParmEd cannot make a System of this Structure: {error}; {_REMEDY}") from error
+    mend_periodicities(system)
     positions = None
     if part.coordinates is not None:
         positions = np.array(find_molecules(system).whole(part.coordinates / 10, box))
