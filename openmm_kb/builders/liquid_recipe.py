@@ -12,7 +12,7 @@ import numpy as np
 import openmm
 from openmm import app, unit
 
-from openmm_kb.builders.assemble import Contents, assemble
+from openmm_kb.builders.assemble import Contents, assemble, terms_between
 from openmm_kb.builders.liquid import MAX_ATOMS
 from openmm_kb.builders.packing import liquid_volume, pack, positions_of
 from openmm_kb.builders.templates import Molecule, MoleculeLike, is_water, load_molecule, named_apart, water_for
@@ -20,6 +20,7 @@ from openmm_kb.builders.water import load_solvent
 from openmm_kb.core import units
 from openmm_kb.core.box import state_box, volume
 from openmm_kb.core.errors import InputError, KBWarning, SimulationError
+from openmm_kb.core.interrupts import raise_if_interrupted
 from openmm_kb.core.molecules import particle_masses
 from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.units import AVOGADRO, BAR, G_CM3, KELVIN, NM, PS, Floats, Scalar, positive
@@ -93,16 +94,19 @@ class LiquidRecipe:
         """All that the stored liquid depends on."""
         systems = [kind.system for kind in self.kinds]
         amounts = {"counts": self.counts, "molarity": self.molarity, "density": self.density}
-        return {"molecules": systems, **amounts, **vars(self.conditions)}
+        return {"molecules": systems, **amounts, **vars(self.conditions), **terms_between(self.kinds)}
 
-    def _started(self, seed: int, platform: _Platform) -> openmm.Context:
-        """Packed, minimized, and ready to run at constant pressure."""
+    def _packed(self, seed: int) -> Floats:
+        return pack(self.contents, self.side, derive_seed(seed, "packing"))
+
+    def _started(self, packed: Floats, seed: int, platform: _Platform) -> openmm.Context:
+        """Minimized, and ready to run at constant pressure."""
         temperature = self.conditions.temperature
         _, system = assemble(self.contents, self.side * np.eye(3), cutoff=self.conditions.cutoff)
         system.addForce(openmm.MonteCarloBarostat(self.conditions.pressure, temperature, _BAROSTAT_STEPS))
         integrator = openmm.LangevinMiddleIntegrator(temperature, 2.0, _TIMESTEP)
         context = dynamics_context(system, integrator, platform, seed=derive_seed(seed, "dynamics"))
-        context.setPositions(pack(self.contents, self.side, derive_seed(seed, "packing")))
+        context.setPositions(packed)
         context.computeVirtualSites()
         minimize(context, 50, 100.0)
         context.setVelocitiesToTemperature(temperature, derive_seed(seed, "velocities"))
@@ -113,13 +117,14 @@ class LiquidRecipe:
         mass = sum(copies * particle_masses(kind.system).sum() for kind, copies in self.contents)
         with Progress("Packing and equilibrating", samples * _SAMPLE_STEPS, show=progress) as bar:
             try:
-                context = self._started(seed, platform)
+                context = self._started(self._packed(seed), seed, platform)
                 for _ in range(samples):
                     context.getIntegrator().step(_SAMPLE_STEPS)
                     volumes.append(volume(state_box(context.getState())))
                     bar.advance(_SAMPLE_STEPS, note=f"{G_CM3 * mass / volumes[-1]:.3f} g/cm³")
                 state = context.getState(positions=True, enforcePeriodicBox=True)
             except openmm.OpenMMException as error:
+                raise_if_interrupted(error)
                 small = "box size" in str(error)
                 remedy = "use more molecules or a shorter cutoff" if small else "check the force field"
                 raise SimulationError(f"the liquid failed while equilibrating ({error}); {remedy}") from error
@@ -142,14 +147,16 @@ class LiquidRecipe:
 
     @functools.cached_property
     def _trials(self) -> list[tuple[Floats, float]]:
-        """The positions of the trial start and the seconds that it took, once there is one."""
+        """The positions of the trial start and the seconds that its packing took, once there is one."""
         return []
 
     def _trial_context(self, platform: _Platform) -> openmm.Context:
         start = time.perf_counter()
-        context = self._started(0, platform)
+        packed = self._packed(0)
+        seconds = time.perf_counter() - start
+        context = self._started(packed, 0, platform)
         positions = context.getState(positions=True).getPositions(asNumpy=True).value_in_unit(NM)
-        self._trials[:] = [(np.array(positions), time.perf_counter() - start)]
+        self._trials[:] = [(np.array(positions), seconds)]
         return context
 
     def trial(self, platform: _Platform) -> tuple[app.Topology, openmm.System, Floats, Floats]:

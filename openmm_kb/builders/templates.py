@@ -249,7 +249,7 @@ def named_apart(solvents: Sequence[Molecule], taken: Sequence[str]) -> list[Mole
     return apart
 
 
-def _begun_by_first_release(out: FilePath | None) -> bool:
+def begun_by_first_release(out: FilePath | None) -> bool:
     """Release 0.1.0 recorded no version of RDKit. Its own is no guide, since a checkout reports what is installed."""
     if out is None:
         return False
@@ -262,7 +262,7 @@ def _begun_by_first_release(out: FilePath | None) -> bool:
 def as_stored(source: Any, out: FilePath | None) -> Any:
     """The source, or what it meant to release 0.1.0 if that began the run in `out`, so that the run resumes."""
     built_in = isinstance(source, Molecule) and source.force_field == _CGENFF
-    if not (built_in or _key(source) == "pyridine") or not _begun_by_first_release(out):
+    if not (built_in or _key(source) == "pyridine") or not begun_by_first_release(out):
         return source
     molecule = load_molecule(source)
     entry = next((entry for entry in BUILT_IN.values() if _built_in(entry).system is molecule.system), None)

@@ -14,7 +14,7 @@ from openmm_kb.builders.assemble import assemble
 from openmm_kb.builders.files import read_coordinates
 from openmm_kb.builders.liquid import LiquidLike
 from openmm_kb.builders.packing import liquid_volume
-from openmm_kb.builders.templates import Molecule, _begun_by_first_release, as_stored, load_molecule, named_apart
+from openmm_kb.builders.templates import Molecule, as_stored, begun_by_first_release, load_molecule, named_apart
 from openmm_kb.builders.water import load_solvent
 from openmm_kb.cli.inputs import molecule_sources
 from openmm_kb.core.errors import InputError
@@ -127,7 +127,7 @@ class Start:
 
     def _crystallite(self, file: str, sources: list[Any]) -> Cluster:
         options, cell = self._options, read_crystal(file)
-        if cell._record.symmetry_found and _begun_by_first_release(options.out):  # which took a file in P1 as it stood
+        if cell._record.symmetry_found and begun_by_first_release(options.out):  # which took a file in P1 as it stood
             cell = cell.without_symmetry(cell.box, cell.molecules)
         energies, faces = _by_face(options.wulff, "--wulff"), _by_face(options.face, "--face")
         shape = None if energies is None else wulff_shape(cell, energies)
