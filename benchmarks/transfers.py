@@ -49,9 +49,9 @@ def argon() -> tuple[app.Topology, openmm.System]:
     return topology, system
 
 
-def windows(interval: int) -> dict[str, Any]:
+def windows(interval: int, step: float = STEP) -> dict[str, Any]:
     """Three windows, with one block of 20 samples in each sweep."""
-    return {"windows": 3, "duration": 40 * interval * STEP, "equilibration": 40 * STEP, "timestep": STEP}
+    return {"windows": 3, "duration": 40 * interval * step, "equilibration": 40 * step, "timestep": step}
 
 
 def faces(platform: str, workers: int) -> None:
@@ -75,6 +75,7 @@ def drivers(platform: str, out: Path) -> dict[str, Callable[[], object]]:
     there: dict[str, Any] = {"temperature": KELVIN, "platform": platform, **HERE}
     biased: dict[str, Any] = {"window": (-1.0, -0.5), "timestep": STEP, "duration": 5, "equilibration": 1, **there}
     biased["frame_time"] = 500 * STEP
+    cleaved = kb.cleave(system, GRID, lj_cutoff=0.55, coulomb_cutoff=0.55, compare_forces=False)
     return {
         "shoot": lambda: kb.shoot(own, NEAR, FAR, out=out / "shots", shots=16, **HERE),
         "shoot_committors": lambda: kb.shoot_committors(own, [GRID] * 3, NEAR, FAR, shots=10, **HERE),
@@ -84,7 +85,7 @@ def drivers(platform: str, out: Path) -> dict[str, Callable[[], object]]:
         ),
         "measure_basins": lambda: kb.measure_basins(own, GAP, GRID, swapped, steps=500, sigmas=1e-6, **QUIET),
         "steered_path": lambda: kb.steered_path(own, GAP, 0.5, steps=1000, frames=20, **QUIET),
-        "targeted_path": lambda: kb.targeted_path(own, swapped, steps=1000, frames=20, **QUIET),
+        "targeted_path": lambda: kb.targeted_path(own, path[0], steps=1000, frames=20, force_constant=100, **QUIET),
         "melting_path": lambda: kb.melting_path(own, 300, melted, **QUIET),
         "umbrella_sampling": lambda: kb.umbrella_sampling(
             own, GAP, [0.38, 0.42], duration=1000 * STEP, equilibration=40 * STEP, **HERE
@@ -98,9 +99,7 @@ def drivers(platform: str, out: Path) -> dict[str, Callable[[], object]]:
         "mixing_free_energy": lambda: kb.mixing_free_energy(
             kb.mix_solutes(system, GRID, b=[0]), **windows(50), **there
         ),
-        "surface_free_energy": lambda: kb.surface_free_energy(
-            kb.cleave(system, GRID, lj_cutoff=0.55, coulomb_cutoff=0.55, compare_forces=False), **windows(25), **there
-        ),
+        "surface_free_energy": lambda: kb.surface_free_energy(cleaved, **windows(25, 0.002), **{**there, "temperature": 5}),
         "compare_bias": lambda: kb.compare_bias(topology, system, GRID, BOX, pressure=None, **biased),
         "run_cluster": lambda: kb.run_cluster(topology, system, GRID, BOX, species="CUB", pressure=None, **biased),
         "build_liquid": lambda: kb.build_liquid(
