@@ -79,7 +79,7 @@ def _other_cell(found: spglib.SpglibDataset, box: Floats) -> str:
     ratio = Fraction(abs(np.linalg.det(axes))).limit_denominator(4)
     if ratio == 1:
         return ""
-    cell = cell_parameters(np.linalg.solve(axes.T, 10 * box))
+    cell = cell_parameters(np.linalg.solve(axes.T, 10 * box).astype(float))
     lengths = ", ".join(f"{length:.3f}" for length in cell[:3])
     angles = ", ".join(f"{round(angle, 2):g}" for angle in cell[3:])
     return (
