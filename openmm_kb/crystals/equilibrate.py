@@ -23,11 +23,13 @@ from openmm_kb.crystals.site_disorder import Disorder, LatticeSites
 from openmm_kb.crystals.supercell import ROOM_TO_SHRINK, assemble_cell, by_species, check_size
 from openmm_kb.forces.wolf_system import backend_for, with_wolf
 from openmm_kb.runs.directory import RunDirectory
+from openmm_kb.runs.files import Folder
 from openmm_kb.runs.progress import Progress
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.runs.workers import Workers, WorkersLike
 
 _STATE = "cell.npz"
+_CORRECTED = "dispersion_correction"
 _MOVE_INTERVAL = 10  # steps between the barostat's trials
 _FRAME = 20  # steps
 _STRETCH = 50  # frames between checks and saves
@@ -61,12 +63,28 @@ def _too_far(cell: Floats, reference: Floats, limits: Floats) -> str:
 
 
 @dataclass(frozen=True)
+class CellSettings:
+    """A run at constant pressure: bar, ps, the supercell, and whether Lennard-Jones beyond the cutoff counts."""
+
+    pressure: float
+    duration: float
+    repeats: tuple[int, int, int]
+    dispersion_correction: bool
+
+    def frames(self, model: CrystalModel) -> int:
+        return max(12, round(self.duration / (_FRAME * model.timestep)))
+
+
+@dataclass(frozen=True)
 class _Equilibration:
     matched: MatchedCrystal
     model: CrystalModel
-    pressure: float
-    frames: int
+    settings: CellSettings
     platform: openmm.Platform
+
+    @property
+    def frames(self) -> int:
+        return self.settings.frames(self.model)
 
     def run(self, run: RunDirectory, repeats: Sequence[int], pool: Workers, bar: Progress) -> tuple[Floats, Disorder]:
         """The unit cell's box in each frame, and the last disorder. Starts again, larger, if the box gets tight."""
@@ -100,14 +118,14 @@ class _Equilibration:
             before = history[-1] * counts if len(history) else cell.box
             unreduced = np.round(before @ np.linalg.inv(boxes)) @ boxes
             history = np.concatenate([history, unreduced / counts])
+            state[_CORRECTED] = np.array(self.settings.dispersion_correction)
             run.write_arrays(_STATE, repeats=repeats, history=history, **state)
 
     def _system(self, cell: Crystal) -> openmm.System:
         _, plain = assemble_cell(self.matched, cell, self.model.cutoff, self.model.constraints)
-        system = with_wolf(
-            plain, backend=backend_for(self.platform), dispersion_correction=False, **self.model.potential
-        )
-        system.addForce(barostat(self.matched.crystal, self.pressure, self.model.temperature))
+        backend, corrected = backend_for(self.platform), self.settings.dispersion_correction
+        system = with_wolf(plain, backend=backend, dispersion_correction=corrected, **self.model.potential)
+        system.addForce(barostat(self.matched.crystal, self.settings.pressure, self.model.temperature))
         return system
 
     def _check(self, disorder: Disorder, history: Floats) -> None:
@@ -123,8 +141,13 @@ class _Equilibration:
         if cause:
             raise SimulationError(
                 f"after {len(history) * _FRAME * self.model.timestep:g} ps at {self.model.temperature:g} K and "
-                f"{self.pressure:g} bar, the {unit.name} crystal has {cause}. {_REMEDY}"
+                f"{self.settings.pressure:g} bar, the {unit.name} crystal has {cause}. {_REMEDY}"
             )
+
+
+def began_uncorrected(run: Folder) -> bool:
+    """Whether the run holds a cell that was begun without the dispersion correction, as all were in version 0.1.0."""
+    return run.exists(_STATE) and not run.read_arrays(_STATE).get(_CORRECTED, False)
 
 
 def equilibrate_in(
@@ -132,20 +155,18 @@ def equilibrate_in(
     crystal: Crystal,
     matched: MatchedCrystal,
     model: CrystalModel,
+    settings: CellSettings,
     *,
-    pressure: float,
-    duration: float,
-    repeats: Sequence[int],
     workers: WorkersLike,
     platform: openmm.Platform,
     progress: bool,
 ) -> EquilibratedCrystal:
     """The work of `equilibrate_crystal`, in an open run and with checked arguments."""
-    frames = max(12, round(duration / (_FRAME * model.timestep)))
+    work = _Equilibration(matched, model, settings, platform)
     with Workers(workers, platform=platform, tasks=1) as pool:
         done = len(run.read_arrays(_STATE, ["history"])["history"]) if run.exists(_STATE) else 0
-        with Progress("Equilibrating the cell", frames, show=progress, done=done) as bar:
-            boxes, disorder = _Equilibration(matched, model, pressure, frames, platform).run(run, repeats, pool, bar)
+        with Progress("Equilibrating the cell", work.frames, show=progress, done=done) as bar:
+            boxes, disorder = work.run(run, settings.repeats, pool, bar)
     problems = []
     if disorder.displaced > 0 or disorder.turned > 0.05:
         problems.append(
@@ -153,7 +174,7 @@ def equilibrate_in(
             f"{disorder.turned:.1%} have turned. It may be close to melting or to a transformation"
         )
     times = np.arange(1, len(boxes) + 1, dtype=np.float64) * _FRAME * model.timestep
-    result = mean_cell(crystal, times, boxes, model.temperature, pressure, problems)
+    result = mean_cell(crystal, times, boxes, model.temperature, settings.pressure, problems)
     run.write_text("cell.txt", f"{result}\n")
     with run.writing("cell.png") as path:
         result.plot().savefig(path)
@@ -185,6 +206,7 @@ def equilibrate_crystal(
     alpha: Scalar = 0.75,
     coulomb_cutoff: Scalar = 1.4,
     lj_cutoff: Scalar = 1.2,
+    dispersion_correction: bool = False,
     out: FilePath | None = None,
     seed: int | None = None,
     workers: WorkersLike = None,
@@ -203,19 +225,11 @@ def equilibrate_crystal(
     pressure, duration = number(pressure, BAR, "pressure"), positive(duration, PS, "duration")
     crystal, platform = as_crystal(crystal), choose_platform(platform)
     matched = match_crystal(crystal, molecules)
-    repeats = checked_repeats(crystal, repeats, model.cutoff)
-    with RunDirectory(
-        out, "crystal cell", {**model.inputs(matched), "pressure": pressure, "repeats": repeats}, seed
-    ) as run:
+    settings = CellSettings(pressure, duration, checked_repeats(crystal, repeats, model.cutoff), dispersion_correction)
+    inputs = {**model.inputs(matched), "pressure": pressure, "repeats": settings.repeats}
+    if dispersion_correction:
+        inputs[_CORRECTED] = True
+    with RunDirectory(out, "crystal cell", inputs, seed) as run:
         return equilibrate_in(
-            run,
-            crystal,
-            matched,
-            model,
-            pressure=pressure,
-            duration=duration,
-            repeats=repeats,
-            workers=workers,
-            platform=platform,
-            progress=progress,
+            run, crystal, matched, model, settings, workers=workers, platform=platform, progress=progress
         )

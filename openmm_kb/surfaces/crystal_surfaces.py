@@ -15,7 +15,7 @@ from openmm_kb.crystals.cif.read import as_crystal
 from openmm_kb.crystals.crystal import Crystal
 from openmm_kb.crystals.cuts import Cut, LatticeSums, faces_or_default
 from openmm_kb.crystals.dynamics import CrystalModel, blow_up, run_stretch
-from openmm_kb.crystals.equilibrate import checked_repeats, equilibrate_in, lost_order
+from openmm_kb.crystals.equilibrate import CellSettings, began_uncorrected, checked_repeats, equilibrate_in, lost_order
 from openmm_kb.crystals.faces import FaceLike, equivalent_faces, face_name
 from openmm_kb.crystals.match import MatchedCrystal, MoleculeSources, match_crystal
 from openmm_kb.crystals.oriented import oriented_cell
@@ -203,9 +203,7 @@ def crystal_surfaces(
                 crystal,
                 matched,
                 model,
-                pressure=pressure,
-                duration=cell_duration,
-                repeats=repeats,
+                CellSettings(pressure, cell_duration, repeats, not began_uncorrected(run)),
                 workers=workers,
                 platform=platform,
                 progress=progress,
