@@ -2,39 +2,57 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from openmm_kb.builders.assemble import assemble
 from openmm_kb.core.errors import InputError, KBWarning
-from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import AVOGADRO, NM, Floats, Ints, Scalar, count, positive
-from openmm_kb.crystals.cif.cell_contents import periodic_pairs
+from openmm_kb.core.units import NM, Scalar, count, positive
 from openmm_kb.crystals.cif.read import as_crystal
 from openmm_kb.crystals.crystal import Crystal
-from openmm_kb.crystals.faces import Face, FaceLike, as_face, face_name, reciprocal, spacing
+from openmm_kb.crystals.cut_problems import POLAR, negative_problems, polar_problem
+from openmm_kb.crystals.faces import Face, FaceLike, as_face, face_name, spacing
+from openmm_kb.crystals.lattice_energy import LatticeEnergies
 from openmm_kb.crystals.match import MatchedCrystal, MoleculeSources, match_crystal
 from openmm_kb.crystals.oriented import layer_of_molecules
 from openmm_kb.crystals.shape import bfdh_faces
 from openmm_kb.forces.wolf import Wolf
 
-MJ_M2 = 1e24 / AVOGADRO  # mJ/m² in one kJ/mol/nm²
-_DEBYE = 48.03204  # in one e·nm
 _ONE_LAYER = 0.002  # nm: centres of mass this close in height cannot be cut apart
-_LONGEST_CUTOFF = 6  # nm
-_POLAR = 0.05  # D/nm² in one layer
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Cut:
-    """A plane parallel to `face`, `offset` lattice spacings above the origin, in a `gap` (nm) between centres of mass.
+    """A plane between a crystal's molecular layers, with the work of parting the rigid lattice there.
 
-    `gamma`, `lj` and `coulomb` (mJ/m²) are the work of parting the rigid lattice there, per new area. `dipole` is
-    that of one lattice layer along the normal, in D/nm². `rank` is 1 for the face's cut of lowest energy.
-    `corrugated` is what `gamma` falls to if single molecules may change sides, as when a dimer is kept whole.
+    The work is −U_across / 2A, where U_across is the energy of one half of the crystal with the other. `total` is that
+    of the whole force field, by Ewald sums, and depends neither on the cutoffs nor on α. `gamma` is that of the
+    truncated potential which `cleave` samples, and the two tails are the difference.
+
+    Attributes:
+        face: The Miller indices.
+        rank: 1 for the face's cut of lowest `total`, 2 for the next. Polar cuts come after all others.
+        offset: The plane's height above the origin, in lattice spacings.
+        gap: The width of the gap between centres of mass in which it lies, in nm.
+        lj: The Lennard-Jones work within its cutoff, in mJ/m².
+        coulomb: The Coulomb work by Wolf's sum, in mJ/m².
+        dipole: The dipole of one lattice layer along the normal, in D/nm².
+        corrugated: What `gamma` falls to if single molecules may change sides, as when a dimer is kept whole, in mJ/m².
+        lj_tail: What Lennard-Jones beyond the cutoff adds, in mJ/m².
+        coulomb_tail: What the full electrostatics adds to Wolf's sum, in mJ/m².
+        force_field: The force field's name.
+        total: The converged static surface energy, `gamma + lj_tail + coulomb_tail`, in mJ/m².
+        gamma: `lj + coulomb`, in mJ/m².
+        polar: Whether `dipole` is over 0.05 D/nm².
+        name: The face, and the rank unless it is 1: "001" or "001:2".
+        problems: Why `total` may not be the energy of the real face.
+
+    Example:
+        >>> cut = kb.list_cuts("benzene", "benzene", ["010"])[0, 1, 0][0]
+        >>> round(cut.coulomb + cut.coulomb_tail, 1)
+        8.5
     """
 
     face: Face
@@ -45,14 +63,32 @@ class Cut:
     coulomb: float
     dipole: float
     corrugated: float
+    lj_tail: float = 0.0
+    coulomb_tail: float = 0.0
+    force_field: str = ""
+    _corrugated_tails: float = 0.0
+
+    def __repr__(self) -> str:
+        return (
+            f"<Cut ({self.name}): total {self.total:.2f} mJ/m² = Lennard-Jones {self.lj:.2f} with a tail of "
+            f"{self.lj_tail:.2f} + Coulomb {self.coulomb:.2f} with a tail of {self.coulomb_tail:.2f}"
+            f"{'; polar' if self.polar else ''}>"
+        )
+
+    @property
+    def total(self) -> float:
+        """The converged static surface energy, in mJ/m²."""
+        return self.gamma + self.lj_tail + self.coulomb_tail
 
     @property
     def gamma(self) -> float:
+        """The static surface energy with Wolf's sum and the cutoffs, in mJ/m²."""
         return self.lj + self.coulomb
 
     @property
     def polar(self) -> bool:
-        return abs(self.dipole) > _POLAR
+        """Whether the layers have a dipole along the normal."""
+        return abs(self.dipole) > POLAR
 
     @property
     def name(self) -> str:
@@ -62,15 +98,17 @@ class Cut:
     @property
     def problems(self) -> tuple[str, ...]:
         """Why γ of this cut may not be that of the real face."""
-        polar = (
-            f"the slab is polar, with {abs(self.dipole):.2f} D/nm² in each layer. Its two faces differ, γ is their "
-            "mean, and it depends on the Coulomb cutoff, which screens the slab's field"
-        )
-        flat = (
-            "every flat cut breaks strong contacts, such as a dimer's: the best has a static energy of "
-            f"{self.gamma:.0f} mJ/m², a corrugated one {self.corrugated:.0f}. Take γ as an upper bound for this face"
-        )
-        return (polar,) * self.polar + (flat,) * (self.rank == 1 and self.corrugated < 0.9 * self.gamma)
+        found = []
+        if self.polar:
+            found.append(polar_problem(self.dipole, "in each layer"))
+        found += negative_problems(self.lj + self.lj_tail, self.coulomb + self.coulomb_tail, self.gamma)
+        corrugated = self.corrugated + self._corrugated_tails
+        if self.rank == 1 and 0 < corrugated < 0.9 * self.total:
+            found.append(
+                "every flat cut breaks strong contacts, such as a dimer's: the best has a static energy of "
+                f"{self.total:.0f} mJ/m², a corrugated one {corrugated:.0f}. Take γ as an upper bound for this face"
+            )
+        return tuple(found)
 
 
 def _same_gap(crystal: Crystal, face: Face, offset: float, middle: float, gap: float) -> bool:
@@ -96,73 +134,55 @@ def _distinct_gaps(crystal: Crystal, face: Face) -> list[tuple[float, float]]:
 
 
 class LatticeSums:
-    """The energy of each molecule of one cell with each neighbour, from which every cut's energy follows at once."""
+    """A crystal's cuts with their energies. With `by_gamma` they are ranked as version 0.1.0 did, for its runs."""
 
     def __init__(
-        self, matched: MatchedCrystal, alpha: Scalar = 0.75, coulomb_cutoff: Scalar = 1.4, lj_cutoff: Scalar = 1.2
+        self,
+        matched: MatchedCrystal,
+        alpha: Scalar = 0.75,
+        coulomb_cutoff: Scalar = 1.4,
+        lj_cutoff: Scalar = 1.2,
+        *,
+        by_gamma: bool = False,
     ) -> None:
-        wolf, lj_cutoff = Wolf(alpha=alpha, cutoff=coulomb_cutoff), positive(lj_cutoff, NM, "lj_cutoff")
-        if (reach := max(wolf.cutoff, lj_cutoff)) > _LONGEST_CUTOFF:
-            raise InputError(f"a cutoff of {reach:g} nm is over the limit of {_LONGEST_CUTOFF} nm; 12 Å is 1.2 nm")
-        self.crystal = crystal = matched.crystal
-        model = read_pair_model(assemble([(matched.species[kind], 1) for kind in matched.kinds], None)[1])
-        owner = np.repeat(np.arange(len(crystal.molecules)), [len(molecule) for molecule in crystal.molecules])
-        fractional = crystal.positions @ np.linalg.inv(crystal.box)
-        i, j, shifts, r = periodic_pairs(fractional, crystal.box, reach)
-        apart = (owner[i] != owner[j]) | shifts.any(axis=1)
-        i, j, shifts, r = i[apart], j[apart], shifts[apart], r[apart]
-        if not len(r):
-            raise InputError(f"the molecules of {crystal.name} have no neighbour within the cutoff of {reach:g} nm")
-        types = model.types[i], model.types[j]
-        lj = (model.c12[types] / r**12 - model.c6[types] / r**6) * (r < lj_cutoff)
-        coulomb = model.charges[i] * model.charges[j] * wolf.energy(r)
-        pairs, pair = np.unique(np.column_stack([owner[i], owner[j], shifts]), axis=0, return_inverse=True)
-        self._first, self._second, self._shifts = pairs[:, 0], pairs[:, 1], pairs[:, 2:]
-        self._energies = np.array([np.bincount(pair, lj), np.bincount(pair, coulomb)])
-        self._dipole = model.charges @ (crystal.positions - crystal.centres[owner])
-        self._charges = np.bincount(owner, model.charges).round(2)  # without the rounding errors of charge tables
-        if abs(self._charges.sum()) > 0.05:
-            raise InputError(
-                f"the unit cell has a net charge of {self._charges.sum():+.2f} e; check the force field's charges, "
-                "and that the structure lists every counter-ion"
-            )
+        wolf = Wolf(alpha=alpha, cutoff=coulomb_cutoff)
+        self.energies = LatticeEnergies(matched, wolf, positive(lj_cutoff, NM, "lj_cutoff"))
+        self.crystal = matched.crystal
+        self._force_field = matched.force_field
+        self._by_gamma = by_gamma
 
-    def _work(self, face: Face, layers: Ints) -> Floats:
-        """Lennard-Jones and Coulomb work to part the layers, in mJ/m². Each pair is listed twice; two faces form."""
-        crossings = np.abs(layers[self._second] + self._shifts @ face - layers[self._first])
-        return -MJ_M2 * (self._energies @ crossings) * spacing(self.crystal, face) / (4 * self.crystal.volume)
+    def _cut(self, face: Face, offset: float, gap: float) -> Cut:
+        layers = layer_of_molecules(self.crystal, face, offset)
+        truncated = self.energies.truncated_work(face, layers)
+        lj, coulomb = truncated.tolist()
+        lj_tail, coulomb_tail = (self.energies.work(face, layers) - truncated).tolist()
+        dipole = self.energies.dipole(face, layers)
+        return Cut(face, 0, offset, gap, lj, coulomb, dipole, lj + coulomb, lj_tail, coulomb_tail, self._force_field)
 
-    def _corrugated(self, face: Face, layers: Ints) -> float:
-        """The least work that moving one molecule after another into the next layer leads to."""
-        energies = self._energies.sum(axis=0) * (self._first != self._second)
-        layers = layers.copy()
-        for _ in layers:
-            apart = layers[self._second] + self._shifts @ face - layers[self._first]
-            gains = np.array([np.bincount(self._first, energies * (abs(apart - s) - abs(apart))) for s in (1, -1)])
-            down, molecule = np.unravel_index(gains.argmax(), gains.shape)
-            if gains.max() < 1e-6:
-                break
-            layers[molecule] += -1 if down else 1
-        return float(self._work(face, layers).sum())
+    def _ranked(self, cut: Cut, rank: int) -> Cut:
+        """With its rank, and with the corrugated cut that it leads to."""
+        flat = layer_of_molecules(self.crystal, cut.face, cut.offset)
+        layers = self.energies.corrugated(cut.face, flat)
+        if np.array_equal(layers, flat):
+            return replace(cut, rank=rank, _corrugated_tails=cut.lj_tail + cut.coulomb_tail)
+        corrugated = float(self.energies.truncated_work(cut.face, layers).sum())
+        tails = float(self.energies.work(cut.face, layers).sum()) - corrugated
+        return replace(cut, rank=rank, corrugated=corrugated, _corrugated_tails=tails)
 
     def cuts(self, face: FaceLike) -> tuple[Cut, ...]:
-        """The face's distinct cuts, the lowest in energy first."""
-        crystal, face = self.crystal, as_face(face)
-        d = spacing(crystal, face)
-        normal, area = reciprocal(crystal, face) * d, crystal.volume / d
-        rows = []
-        for offset, gap in _distinct_gaps(crystal, face):
-            layers = layer_of_molecules(crystal, face, offset)
-            lj, coulomb = self._work(face, layers).tolist()
-            dipole = self._dipole @ normal + self._charges @ (crystal.centres @ normal - layers * d)
-            rows.append((offset, gap, lj, coulomb, float(_DEBYE * dipole / area), self._corrugated(face, layers)))
-        rows.sort(key=lambda row: (round(row[2] + row[3], 6), row[0]))
-        return tuple(Cut(face, rank, *row) for rank, row in enumerate(rows, 1))
+        """The face's distinct cuts, the lowest in energy first. A polar cut has no finite energy, and comes last."""
+        face = as_face(face)
+        cuts = [self._cut(face, offset, gap) for offset, gap in _distinct_gaps(self.crystal, face)]
+        if self._by_gamma:
+            cuts.sort(key=lambda cut: (round(cut.gamma, 6), cut.offset))
+        else:
+            cuts.sort(key=lambda cut: (cut.polar, round(cut.total, 4), cut.offset))
+        return tuple(self._ranked(cut, rank) for rank, cut in enumerate(cuts, 1))
 
     def choose(self, face: FaceLike | Cut) -> Cut:
         """The cut that a face stands for: its lowest, or as in "001:2" the one of that rank. Warns of doubts."""
         cut = self._at_plane_of(face) if isinstance(face, Cut) else self._of_rank(face)
-        _warn_of_doubts(cut)
+        warn_of_problems(cut)
         return cut
 
     def _at_plane_of(self, given: Cut) -> Cut:
@@ -185,33 +205,54 @@ class LatticeSums:
         return cuts[rank - 1]
 
 
-def _warn_of_doubts(cut: Cut) -> None:
+def warn_of_problems(cut: Cut) -> None:
     for problem in cut.problems:
         warnings.warn(f"({cut.name}): {problem}", KBWarning, stacklevel=4)
 
 
 def list_cuts(
     crystal: Crystal | FilePath,
-    molecules: MoleculeSources,
+    molecules: MoleculeSources | None = None,
     faces: Sequence[FaceLike] | None = None,
     *,
     alpha: Scalar = 0.75,
     coulomb_cutoff: Scalar = 1.4,
     lj_cutoff: Scalar = 1.2,
 ) -> dict[Face, tuple[Cut, ...]]:
-    """Each face's distinct cuts with their static surface energies, the lowest first, and the lowest face first.
+    """Each face's distinct cuts, with their static surface energies.
 
-    The faces default to those of the BFDH shape. The energies are exact sums over the rigid crystal as given, with
-    the pair potential of `cleave`; they leave out relaxation and entropy, and serve for ranking.
+    A face can be cut in each gap between layers of centres of mass; cuts that symmetry makes alike are listed once.
+    The energies are exact sums over the rigid crystal as given. They leave out relaxation and entropy, and serve for
+    ranking. `static_surfaces` adds the lattice energy, attachment energies and shapes.
 
-    >>> list_cuts("benzoic_acid", "benzoic-acid", ["001"])[0, 0, 1][0].gamma
+    Args:
+        crystal: A `Crystal`, a CIF file or a built-in crystal's name.
+        molecules: The force field: for each species, what `load_molecule` takes or returns. Default: OpenFF Sage,
+            for the molecules that are perceived in the crystal.
+        faces: Miller indices, each as "001", "2,0,-1" or (2, 0, -1). Default: those of the BFDH shape.
+        alpha: Wolf's damping in nm⁻¹. Like the cutoffs, it changes `Cut.gamma` and not `Cut.total`. Default: 0.75.
+        coulomb_cutoff: In nm. Default: 1.4.
+        lj_cutoff: In nm. Default: 1.2.
+
+    Returns:
+        For each face, its `Cut` objects by rank. The face of lowest `total` comes first.
+
+    Raises:
+        InputError: If the molecules do not match the crystal, or the cell has a net charge.
+
+    Warns:
+        KBWarning: For each of the `problems` of a face's first cut, such as a dipole or a negative energy.
+
+    Example:
+        >>> [cut.name for cut in kb.list_cuts("benzoic_acid", "benzoic-acid", ["001"])[0, 0, 1]]
+        ['001', '001:2']
     """
     crystal = as_crystal(crystal)
     sums = LatticeSums(match_crystal(crystal, molecules), alpha, coulomb_cutoff, lj_cutoff)
     by_face = {cuts[0].face: cuts for cuts in map(sums.cuts, faces_or_default(crystal, faces))}
     for cuts in by_face.values():
-        _warn_of_doubts(cuts[0])
-    return dict(sorted(by_face.items(), key=lambda item: item[1][0].gamma))
+        warn_of_problems(cuts[0])
+    return dict(sorted(by_face.items(), key=lambda item: item[1][0].total))
 
 
 def faces_or_default(crystal: Crystal, faces: Any) -> list[Any]:

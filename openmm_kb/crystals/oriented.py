@@ -19,7 +19,7 @@ def _bezout(a: int, b: int) -> tuple[int, int]:
     return y, x - (a // b) * y
 
 
-def _plane_basis(face: Face, box: Floats) -> Ints:
+def plane_basis(face: Face, box: Floats) -> Ints:
     """A right-handed basis of the lattice: two short vectors in the plane, and one to the next plane."""
     h, k, m = face
     common = math.gcd(h, k)
@@ -65,7 +65,7 @@ def oriented_cell(crystal: Crystal, face: Face, offset: float, width: float, thi
 
     The box's diagonal is at least `width` nm in x and y, and `thickness` nm in z. Molecules come as in a supercell.
     """
-    basis = _plane_basis(face, crystal.box)
+    basis = plane_basis(face, crystal.box)
     turn, repeats = _smallest_patch(basis[:2] @ crystal.box, width)
     basis[:2] = turn @ basis[:2]
     edges = basis @ crystal.box

@@ -16,7 +16,7 @@ from openmm_kb.core.frames import Frame, as_frame
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import BOLTZMANN, KELVIN, Scalar, positive
-from openmm_kb.crystals.cuts import MJ_M2
+from openmm_kb.crystals.lattice_energy import MJ_M2
 from openmm_kb.runs.contexts import ContextRecipe
 from openmm_kb.runs.directory import FORMAT, RunDirectory
 from openmm_kb.runs.files import Folder
