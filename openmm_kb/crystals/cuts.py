@@ -148,7 +148,7 @@ class LatticeSums:
         wolf = Wolf(alpha=alpha, cutoff=coulomb_cutoff)
         self.energies = LatticeEnergies(matched, wolf, positive(lj_cutoff, NM, "lj_cutoff"))
         self.crystal = matched.crystal
-        self._force_field = matched.force_field
+        self._force_field = getattr(matched, "force_field", "")
         self._by_gamma = by_gamma
 
     def _cut(self, face: Face, offset: float, gap: float) -> Cut:
