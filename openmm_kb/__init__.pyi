@@ -132,7 +132,7 @@ from .surfaces.cleaving import CleavedSystem as CleavedSystem
 from .surfaces.cleaving import CrossEnergies as CrossEnergies
 from .surfaces.cleaving import cleave as cleave
 from .surfaces.crystal_surfaces import crystal_surfaces as crystal_surfaces
-from .surfaces.free_energy import SurfaceEnergy as SurfaceEnergy
 from .surfaces.free_energy import static_surface_energy as static_surface_energy
 from .surfaces.free_energy import surface_free_energy as surface_free_energy
 from .surfaces.report import CrystalSurfaces as CrystalSurfaces
+from .surfaces.surface_energy import SurfaceEnergy as SurfaceEnergy

@@ -1,6 +1,17 @@
 """Why the energy of a cut is no surface energy, in the same words on every route."""
 
+from openmm_kb.forces.wolf import Wolf
+
 POLAR = 0.05  # D/nm² in one layer
+SALT_DAMPING = 2.8  # α·cutoff at which Wolf's sum follows Ewald's in a lattice of ions
+ION = 0.05  # e, the least charge of an ion
+
+
+def damping_remedy(wolf: Wolf) -> str:
+    """For a Wolf sum that is too far from Ewald's."""
+    if wolf.alpha * wolf.cutoff < 0.9 * SALT_DAMPING:
+        return f"use a longer coulomb_cutoff or, in a salt, alpha={SALT_DAMPING / wolf.cutoff:.2g}"
+    return f"use a longer coulomb_cutoff, with alpha={SALT_DAMPING}/coulomb_cutoff"
 
 
 def polar_problem(dipole: float, where: str) -> str:
@@ -31,6 +42,6 @@ def negative_problems(lj: float, coulomb: float, gamma: float) -> tuple[str, ...
         return (
             f"γ with the cutoffs is negative, {gamma:.3g} mJ/m², though the total is {total:.3g}: the truncated "
             "potential does not hold this crystal together. Use longer cutoffs and, in a salt, an alpha of about "
-            "2.8/coulomb_cutoff",
+            f"{SALT_DAMPING}/coulomb_cutoff",
         )
     return ()

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from openmm_kb.builders.templates import force_field_names
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import NM, Scalar, count, positive
@@ -148,7 +149,7 @@ class LatticeSums:
         wolf = Wolf(alpha=alpha, cutoff=coulomb_cutoff)
         self.energies = LatticeEnergies(matched, wolf, positive(lj_cutoff, NM, "lj_cutoff"))
         self.crystal = matched.crystal
-        self._force_field = getattr(matched, "force_field", "")
+        self._force_field = force_field_names(matched.species)
         self._by_gamma = by_gamma
 
     def _cut(self, face: Face, offset: float, gap: float) -> Cut:

@@ -3,11 +3,12 @@
 import math
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import openmm
 
+from openmm_kb.builders.templates import as_stored, force_field_names
 from openmm_kb.core.box import reduced
 from openmm_kb.core.errors import InputError, KBWarning, SimulationError
 from openmm_kb.core.platforms import choose_platform
@@ -23,13 +24,13 @@ from openmm_kb.crystals.site_disorder import Disorder, LatticeSites
 from openmm_kb.crystals.supercell import ROOM_TO_SHRINK, assemble_cell, by_species, check_size
 from openmm_kb.forces.wolf_system import backend_for, with_wolf
 from openmm_kb.runs.directory import RunDirectory
-from openmm_kb.runs.files import Folder
+from openmm_kb.runs.contexts import release_context
+from openmm_kb.runs.plan import Stage, time_per_step
 from openmm_kb.runs.progress import Progress
 from openmm_kb.runs.seeds import derive_seed
 from openmm_kb.runs.workers import Workers, WorkersLike
 
 _STATE = "cell.npz"
-_CORRECTED = "dispersion_correction"
 _MOVE_INTERVAL = 10  # steps between the barostat's trials
 _FRAME = 20  # steps
 _STRETCH = 50  # frames between checks and saves
@@ -105,7 +106,7 @@ class _Equilibration:
             self._check(disorder, history)
             if len(history) >= self.frames:
                 return history, disorder
-            recipe = recipe or model.recipe(self._system(cell), self.platform)
+            recipe = recipe or model.recipe(self.system(cell), self.platform)
             frames, seed = min(_STRETCH, self.frames - len(history)), derive_seed(run.seed, "cell", len(history))
             pool.submit("cell", run_stretch, recipe, state, model.temperature, frames, _FRAME, seed)
             [(_, (state, boxes, failure))] = pool.completed()
@@ -118,10 +119,9 @@ class _Equilibration:
             before = history[-1] * counts if len(history) else cell.box
             unreduced = np.round(before @ np.linalg.inv(boxes)) @ boxes
             history = np.concatenate([history, unreduced / counts])
-            state[_CORRECTED] = np.array(self.settings.dispersion_correction)
             run.write_arrays(_STATE, repeats=repeats, history=history, **state)
 
-    def _system(self, cell: Crystal) -> openmm.System:
+    def system(self, cell: Crystal) -> openmm.System:
         _, plain = assemble_cell(self.matched, cell, self.model.cutoff, self.model.constraints)
         backend, corrected = backend_for(self.platform), self.settings.dispersion_correction
         system = with_wolf(plain, backend=backend, dispersion_correction=corrected, **self.model.potential)
@@ -145,9 +145,32 @@ class _Equilibration:
             )
 
 
-def began_uncorrected(run: Folder) -> bool:
-    """Whether the run holds a cell that was begun without the dispersion correction, as all were in version 0.1.0."""
-    return run.exists(_STATE) and not run.read_arrays(_STATE).get(_CORRECTED, False)
+def cell_stage(matched: MatchedCrystal, model: CrystalModel, settings: CellSettings, platform: openmm.Platform) -> Stage:
+    """The equilibration's part of a plan, by a short trial."""
+    work = _Equilibration(matched, model, settings, platform)
+    cell = by_species(matched, matched.crystal.supercell(settings.repeats))
+    recipe = model.recipe(work.system(cell), platform)
+    state = {"positions": cell.positions, "box": reduced(cell.box)}
+
+    def stretch() -> int:
+        end, _, failure = run_stretch(recipe, state, model.temperature, 2, _FRAME, 1)
+        if failure:
+            raise blow_up(f"a short trial of the {cell.name} crystal at constant pressure", failure)
+        state.update(end)
+        return 2 * _FRAME
+
+    try:
+        step_time = time_per_step(lambda: stretch)
+    finally:
+        release_context()
+    return Stage("The cell at constant pressure", len(cell.elements), work.frames * _FRAME, step_time)
+
+
+def stored_molecules(molecules: MoleculeSources | None, out: FilePath | None) -> MoleculeSources | None:
+    """The molecules as the version that began the run in `out` understood them."""
+    if isinstance(molecules, list | tuple):
+        return [as_stored(source, out) for source in molecules]
+    return as_stored(molecules, out)
 
 
 def equilibrate_in(
@@ -175,6 +198,7 @@ def equilibrate_in(
         )
     times = np.arange(1, len(boxes) + 1, dtype=np.float64) * _FRAME * model.timestep
     result = mean_cell(crystal, times, boxes, model.temperature, settings.pressure, problems)
+    result = replace(result, force_field=force_field_names(matched.species))
     run.write_text("cell.txt", f"{result}\n")
     with run.writing("cell.png") as path:
         result.plot().savefig(path)
@@ -195,7 +219,7 @@ def checked_repeats(crystal: Crystal, repeats: Sequence[int] | None, cutoff: flo
 
 def equilibrate_crystal(
     crystal: Crystal | FilePath,
-    molecules: MoleculeSources,
+    molecules: MoleculeSources | None = None,
     *,
     temperature: Scalar,
     pressure: Scalar = 1.01325,
@@ -213,22 +237,49 @@ def equilibrate_crystal(
     platform: str | openmm.Platform | None = None,
     progress: bool = True,
 ) -> EquilibratedCrystal:
-    """The crystal's mean cell in the force field of `molecules`, from `duration` ps at anisotropic constant pressure.
+    """The crystal's mean cell in a force field, from Langevin dynamics at anisotropic constant pressure.
 
-    The pair potential is that of `cleave`. `timestep` defaults to 2 fs, or to 0.5 fs without `constraints` on bonds to
-    hydrogen. With `out`, the same call resumes, and a longer `duration` carries on. Raises SimulationError if the
-    crystal melts or transforms.
+    The pair potential is that of `cleave`. The first third of the run is left out of the means.
 
-    >>> print(equilibrate_crystal("benzene", "benzene", temperature=200))
+    Args:
+        crystal: A `Crystal`, a CIF file or a built-in crystal's name.
+        molecules: The force field: for each species, what `load_molecule` takes or returns. Default: OpenFF Sage,
+            for the molecules that are perceived in the crystal.
+        temperature: In K.
+        pressure: In bar. Default: 1.01325.
+        duration: In ps. A longer one carries a stored run on. Default: 150.
+        repeats: The supercell, in unit cells along a, b and c. Default: the smallest that the cutoffs allow.
+        timestep: In ps. Default: 0.002, or 0.0005 without `constraints`.
+        constraints: Whether bonds to hydrogen have fixed lengths. Default: True.
+        alpha: Wolf's damping, in nm⁻¹. A salt needs about 2.8/`coulomb_cutoff`. Default: 0.75.
+        coulomb_cutoff: In nm. Default: 1.4.
+        lj_cutoff: In nm. Default: 1.2.
+        dispersion_correction: Whether Lennard-Jones beyond the cutoff counts. Give True for a cell that does not
+            depend on `lj_cutoff`, as `crystal_surfaces` does. Default: False.
+        out: The run's folder, in which the same call resumes. Default: a temporary one.
+        seed: For all random numbers. Default: one is drawn, and recorded.
+        workers: A number of processes, an Executor, or a Dask scheduler's address; one is used. Default: this machine.
+        platform: A platform or its name. Default: the fastest.
+        progress: Whether to show progress. Default: True.
+
+    Returns:
+        An `EquilibratedCrystal`, which prints the mean cell beside the experimental one.
+
+    Raises:
+        InputError: If the molecules do not match the crystal, or `out` holds a run with other inputs.
+        SimulationError: If the crystal melts, transforms or blows up.
+
+    Example:
+        >>> print(kb.equilibrate_crystal("benzene", "benzene", temperature=200))  # doctest: +SKIP
     """
     model = CrystalModel.checked(temperature, timestep, constraints, alpha, coulomb_cutoff, lj_cutoff)
     pressure, duration = number(pressure, BAR, "pressure"), positive(duration, PS, "duration")
     crystal, platform = as_crystal(crystal), choose_platform(platform)
-    matched = match_crystal(crystal, molecules)
+    matched = match_crystal(crystal, stored_molecules(molecules, out))
     settings = CellSettings(pressure, duration, checked_repeats(crystal, repeats, model.cutoff), dispersion_correction)
     inputs = {**model.inputs(matched), "pressure": pressure, "repeats": settings.repeats}
     if dispersion_correction:
-        inputs[_CORRECTED] = True
+        inputs["dispersion_correction"] = True
     with RunDirectory(out, "crystal cell", inputs, seed) as run:
         return equilibrate_in(
             run, crystal, matched, model, settings, workers=workers, platform=platform, progress=progress

@@ -9,6 +9,7 @@ from openmm_kb.core.errors import InputError
 from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.units import AVOGADRO, COULOMB, Floats, Ints
 from openmm_kb.crystals.cif.cell_contents import periodic_pairs
+from openmm_kb.crystals.cut_problems import ION
 from openmm_kb.crystals.ewald import EwaldSplit, LayerEnergies, neutral_charges
 from openmm_kb.crystals.faces import Face, first_order_present, reciprocal, spacing
 from openmm_kb.crystals.match import MatchedCrystal
@@ -19,7 +20,10 @@ MJ_M2 = 1e24 / AVOGADRO  # mJ/m² in one kJ/mol/nm²
 DEBYE = 48.03204  # in one e·nm
 _LONGEST_CUTOFF = 6  # nm
 _SHORTEST_REACH = 1.2  # nm, of the Ewald sums' pairs
-_ION = 0.05  # e
+
+
+def has_ions(matched: MatchedCrystal) -> bool:
+    return any(abs(read_pair_model(assemble([(one, 1)], None)[1]).charges.sum()) > ION for one in matched.species)
 
 
 class LatticeEnergies:
@@ -38,12 +42,12 @@ class LatticeEnergies:
         self._owner = owner = np.repeat(np.arange(len(crystal.molecules)), list(map(len, crystal.molecules)))
         self._positions = crystal.positions
         net = np.bincount(owner, model.charges).round(2)  # without the rounding errors of charge tables
-        if abs(net.sum()) > _ION:
+        if abs(net.sum()) > ION:
             raise InputError(
                 f"the unit cell has a net charge of {net.sum():+.2f} e; check the force field's charges, "
                 "and that the structure lists every counter-ion"
             )
-        self.ionic = bool(np.abs(net).max() > _ION)
+        self.ionic = bool(np.abs(net).max() > ION)
         self._ewald = ewald = EwaldSplit(model, neutral_charges(model.charges, owner), max(cutoff, _SHORTEST_REACH))
 
         i, j, shifts, r = periodic_pairs(self._positions @ np.linalg.inv(crystal.box), crystal.box, ewald.reach)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.estimate import Estimate, doubts_of
 from openmm_kb.core.tables import aligned_text
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.timeseries import mean_estimate
@@ -28,10 +28,20 @@ def describe_change(index: int, change: float) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EquilibratedCrystal:
-    """`crystal` is `experiment` strained into the mean cell, which has the space group's symmetry.
+    """A crystal's mean cell at constant pressure. It prints beside the experimental one.
 
-    `cell` maps a, b, c (nm) and alpha, beta, gamma (degrees) to their means. `density` is that of `crystal`.
-    `history` holds the six at each of `times` (ps); the means start at the index `first`.
+    Attributes:
+        crystal: `experiment`, strained into the mean cell, which has the space group's symmetry.
+        experiment: The crystal as it was given.
+        temperature: In K.
+        pressure: In bar.
+        cell: The means of a, b, c in nm and of alpha, beta, gamma in degrees, by those names.
+        density: That of `crystal`, in g/cm³.
+        times: Of the frames, in ps.
+        history: The six cell parameters at each of `times`.
+        first: The index at which the means start.
+        problems: Why the cell cannot be trusted: defects, a drift, or too short a run.
+        force_field: The force field's name.
     """
 
     crystal: Crystal
@@ -44,6 +54,7 @@ class EquilibratedCrystal:
     history: Floats
     first: int
     problems: tuple[str, ...]
+    force_field: str = ""
 
     def __post_init__(self) -> None:
         freeze(self)
@@ -59,10 +70,18 @@ class EquilibratedCrystal:
             rows.append((name, str(mean), f"{measured.cell[k]:.5g} {mean.unit}", describe_change(k, changes[k])))
         change = describe_change(0, self.density.value / measured.density - 1)
         rows.append(("density", str(self.density), f"{measured.density:.4g} g/cm³", change))
-        return aligned_text(rows)
+        heading = f"The mean cell in {self.force_field}\n" if self.force_field else ""
+        return heading + aligned_text(rows)
 
     def plot(self, file: FilePath | None = None) -> Any:
-        """A matplotlib Figure of the cell's lengths and angles against time."""
+        """The cell's lengths and angles against time.
+
+        Args:
+            file: Where to save the picture. Default: nowhere.
+
+        Returns:
+            A matplotlib Figure.
+        """
         from openmm_kb.crystals.cell_plot import plot_cell
 
         return plot_cell(self, file)
@@ -90,9 +109,9 @@ def mean_cell(
     means = [mean_estimate(series, unit) for series, unit in zip(cells.T, _UNITS, strict=True)]
     crystal = experiment.with_box(experiment.symmetrized(box_of_cell([mean.value for mean in means])))
     volume = mean_estimate(np.linalg.det(boxes[first:]))
-    density = Estimate(crystal.density, crystal.density * volume.error / volume.value, "g/cm³")
-    problems = [*problems, *_drifts(cells)]
+    density = Estimate(crystal.density, crystal.density * volume.error / volume.value, "g/cm³", volume.doubt)
     cell = dict(zip(CELL_NAMES, means, strict=True))
+    problems = [*problems, *_drifts(cells), *doubts_of({**cell, "the density": density})]
     history = cell_parameters(boxes)
     return EquilibratedCrystal(
         crystal, experiment, temperature, pressure, cell, density, times, history, first, tuple(problems)

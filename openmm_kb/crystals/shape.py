@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import HalfspaceIntersection
 
 from openmm_kb.core.errors import InputError
-from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.estimate import Estimate, first_doubt
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import Floats, Ints, freeze
 from openmm_kb.crystals.crystal import Crystal
@@ -20,10 +20,16 @@ _RESAMPLES = 200
 
 @dataclass(frozen=True, eq=False)
 class Shape:
-    """The convex body where `normals @ x <= distances`, in the crystal's own frame, scaled to a volume of 1.
+    """A crystal's shape: the convex body where `normals @ x <= distances`, in the crystal's frame, of volume 1.
 
-    Plane i has the Miller indices `planes[i]` and belongs to the form `faces[form_of_plane[i]]`. Its corners, in
-    order round it, are `polygons[i]`; a plane that does not touch the body has none.
+    Attributes:
+        faces: The Miller indices of one face of each form.
+        area_fractions: Each form's share of the area, from 0 to 1.
+        planes: The Miller indices of every face of every form.
+        form_of_plane: For each plane, the index of its form in `faces`.
+        normals: Each plane's outward unit normal, with a along x and b in the xy plane.
+        distances: Each plane's distance from the centre.
+        polygons: Each plane's corners, in order round it; none if it does not touch the body.
     """
 
     faces: tuple[Face, ...]
@@ -33,6 +39,7 @@ class Shape:
     normals: Floats
     distances: Floats
     polygons: tuple[Floats, ...]
+    _cell: Floats | None = None
 
     def __post_init__(self) -> None:
         freeze(self)
@@ -44,14 +51,42 @@ class Shape:
         return f"<Shape: {shares}>"
 
     def scale_to_reach(self, points: Floats) -> Floats:
-        """For each point, the factor by which the shape must grow about the origin to hold it."""
+        """For each point, the factor by which the shape must grow about the origin to hold it.
+
+        Args:
+            points: An array (..., 3), in any unit of length.
+
+        Returns:
+            The factors, in that unit.
+        """
         return np.max(np.asarray(points) @ self.normals.T / self.distances, axis=-1)
 
     def plot(self, file: FilePath | None = None) -> Any:
-        """A matplotlib Figure of the shape, with each form's share of the area."""
+        """The shape, with each form's share of the area.
+
+        Args:
+            file: Where to save the picture. Default: nowhere.
+
+        Returns:
+            A matplotlib Figure.
+        """
         from openmm_kb.crystals.shape_plot import plot_shape
 
         return plot_shape(self, file)
+
+    def save(self, file: FilePath, *, size: float = 1.0) -> None:
+        """Write the shape as a mesh, or as a CIF's `_exptl_crystal_face` loop.
+
+        Args:
+            file: Its suffix gives the format: .obj for polygons in a group for each form, .stl for triangles, or .cif.
+            size: The cube root of the volume, in mm. Default: 1.
+
+        Raises:
+            InputError: If the suffix is none of those.
+        """
+        from openmm_kb.crystals.shape_files import save_shape
+
+        save_shape(self, file, size)
 
 
 def _polygons(normals: Floats, distances: Floats) -> list[Floats]:
@@ -87,9 +122,22 @@ def wulff_shape(crystal: Crystal, energies: Mapping[Any, Estimate | float], *, s
     """The shape of least surface free energy, from γ of one face of each form, in any one unit.
 
     The errors of the area fractions come from drawing each γ again within its error. A face that is not given
-    cannot appear, however low its γ.
+    cannot appear, however low its γ. Each plane's distance from the centre is proportional to its γ (Wulff, 1901).
 
-    >>> wulff_shape(read_crystal("benzene"), {"111": 60.0, "020": Estimate(55.0, 1.0)}).area_fractions
+    Args:
+        crystal: The `Crystal`, for its cell and its symmetry.
+        energies: For each face, as "001" or (0, 0, 1), a number or an `Estimate`, such as a `total`.
+        seed: For those draws. Default: 0.
+
+    Returns:
+        The `Shape`.
+
+    Raises:
+        InputError: If a γ is not positive, two faces are of one form, or the faces do not enclose a shape.
+
+    Example:
+        >>> kb.wulff_shape(kb.read_crystal("benzene"), {"111": 60.0})
+        <Shape: {111} 100.0 %>
     """
     faces = [as_face(face) for face in energies]
     given = [e if isinstance(e, Estimate) else Estimate(float(e), 0.0) for e in energies.values()]
@@ -121,13 +169,12 @@ def wulff_shape(crystal: Crystal, energies: Mapping[Any, Estimate | float], *, s
             [_fractions(_polygons(normals, d[form_of_plane]), form_of_plane) for d in draws], axis=0, ddof=1
         )
     shares = {
-        f: Estimate(float(v), float(e))
+        f: Estimate(float(v), float(e), doubt=first_doubt(*given))
         for f, v, e in zip(faces, _fractions(polygons, form_of_plane), spread, strict=True)
     }
     size = (distances @ [_area(polygon) for polygon in polygons] / 3) ** (1 / 3)
-    return Shape(
-        tuple(faces), shares, planes, form_of_plane, normals, distances / size, tuple(p / size for p in polygons)
-    )
+    corners = tuple(polygon / size for polygon in polygons)
+    return Shape(tuple(faces), shares, planes, form_of_plane, normals, distances / size, corners, crystal.cell)
 
 
 def _forms_within(crystal: Crystal, reach: float) -> dict[Face, float]:
@@ -142,7 +189,20 @@ def _forms_within(crystal: Crystal, reach: float) -> dict[Face, float]:
 
 
 def bfdh_shape(crystal: Crystal) -> Shape:
-    """The shape in which each face grows at a rate inverse to the distance between its like layers."""
+    """The shape in which each face grows at a rate inverse to the distance between its like layers.
+
+    This is the rule of Bravais, Friedel, and Donnay and Harker (1937). It needs no force field.
+
+    Args:
+        crystal: The `Crystal`. Its centring, screw axes and glide planes shorten the distances.
+
+    Returns:
+        The `Shape`, with only those forms that appear on it.
+
+    Example:
+        >>> kb.bfdh_shape(kb.read_crystal("benzene")).faces[0]
+        (1, 1, 1)
+    """
     reach = 1.01 / crystal.cell[:3].max()
     while not encloses(crystal, list(rates := _forms_within(crystal, reach))):
         reach *= 1.5
@@ -152,6 +212,15 @@ def bfdh_shape(crystal: Crystal) -> Shape:
     rates = _forms_within(crystal, 1.001 * farthest * min(rates.values()))
     shares = wulff_shape(crystal, rates).area_fractions
     return wulff_shape(crystal, {face: rate for face, rate in rates.items() if shares[face].value > 0})
+
+
+def widest_faces(crystal: Crystal, number: int) -> list[Face]:
+    """One face of so many forms whose like layers are farthest apart, and of any that tie with the last."""
+    reach = 1.01 / crystal.cell[:3].max()
+    while len(rates := _forms_within(crystal, reach)) < number and reach * crystal.cell[:3].min() < 30:
+        reach *= 1.2
+    last = list(rates.values())[:number][-1]
+    return [face for face, rate in rates.items() if rate < last * (1 + 1e-9)]
 
 
 def bfdh_faces(crystal: Crystal) -> tuple[Face, ...]:

@@ -7,17 +7,25 @@ import numpy as np
 import openmm
 
 from openmm_kb.core.pair_model import Exceptions
-from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.units import KJ_MOL, NM, Floats
 from openmm_kb.forces.hamiltonian import Hamiltonian
 from openmm_kb.forces.portable import portable_forces
+from openmm_kb.runs.contexts import probe_context
 
 _EWALD_TOLERANCE = 1e-4  # far below the difference that is measured
 
 
 @dataclass(frozen=True)
 class ForceAgreement:
-    """Wolf's electrostatic forces on the atoms against those of PME, in one configuration; in kJ/mol/nm."""
+    """Wolf's electrostatic forces on the atoms against those of PME, in one configuration.
+
+    Good forces do not make a good energy across a cut: that is what `SurfaceEnergy.coulomb_tail` corrects.
+
+    Attributes:
+        rms_difference: The root mean square over the atoms of the difference, in kJ/mol/nm.
+        rms_force: That of PME's forces, in kJ/mol/nm.
+        largest_difference: The largest difference on one atom, in kJ/mol/nm.
+    """
 
     rms_difference: float
     rms_force: float
@@ -44,7 +52,7 @@ def _forces(forces: list[openmm.Force], positions: Floats, box: Floats) -> Float
     for force in forces:
         system.addForce(force)
     # Reference would miss pairs in a triclinic box. One thread gives the same figures every time.
-    context = openmm.Context(system, openmm.VerletIntegrator(0.001), choose_platform("CPU"), {"Threads": "1"})
+    context = probe_context(system, "CPU", {"Threads": "1"})
     context.setPositions(positions)
     return context.getState(forces=True).getForces(asNumpy=True).value_in_unit(KJ_MOL / NM)
 

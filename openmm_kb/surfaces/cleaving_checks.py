@@ -6,16 +6,23 @@ import numpy as np
 import openmm
 from scipy.spatial import cKDTree
 
-from openmm_kb.core.box import as_box, half_width, minimum_image
+from openmm_kb.core.box import as_box, half_width, minimum_image, volume
 from openmm_kb.core.couplings import is_barostat
 from openmm_kb.core.errors import InputError, KBWarning, UnsupportedForceError
+from openmm_kb.core.molecules import Molecules
 from openmm_kb.core.read_pair_model import force_label
-from openmm_kb.core.units import NM, Floats, vectors
+from openmm_kb.core.units import COULOMB, NM, Floats, vectors
+from openmm_kb.crystals.cut_problems import ION, POLAR, polar_problem
+from openmm_kb.crystals.ewald import neutral_charges
+from openmm_kb.crystals.lattice_energy import DEBYE
 from openmm_kb.forces.cut import DEFAULTS, CutPlane, width
 from openmm_kb.forces.hamiltonian import Hamiltonian
 from openmm_kb.forces.soft_core import lj_core_radii
 
 SPARE_WIDTH = 0.2  # cutoffs; what the cell needs beyond two of them, for the custom forces to know each pair's side
+_WAVES = np.array([[1, 0], [0, 1], [1, 1], [1, -1], [2, 1], [1, 2], [2, -1], [1, -2], [2, 0], [0, 2], [3, 1], [1, 3]])
+_CLEAR = 5.0  # times the median size of the heat's dipoles
+_HOTTEST_FIELD = 300.0  # kJ/mol: a field of more energy is not the heat's
 
 
 def warn(message: str) -> None:
@@ -99,3 +106,25 @@ def check_pairs(hamiltonian: Hamiltonian, cut: CutPlane, positions: Floats, box:
             f"{inside.sum()} pairs of atoms lie inside the soft core in the bulk (atoms {first} and {second} are "
             f"{r[inside].min():.3f} nm apart); check that the positions belong to this box, or use a smaller core"
         )
+
+
+def charge_problems(molecules: Molecules, charges: Floats, positions: Floats, box: Floats, axis: int) -> list[str]:
+    """A net charge, or a dipole along the normal that is more than the heat's.
+
+    Heat gives the whole slab a dipole like those of waves along its faces, of which a perfect crystal has none.
+    """
+    if abs(charges.sum()) > ION:
+        return [
+            f"the System has a net charge of {charges.sum():+.2f} e, with which no surface energy converges; "
+            "check the force field's charges, and that every counter-ion is there"
+        ]
+    charges = neutral_charges(charges, molecules.of_atom)
+    inverse, thickness = np.linalg.inv(box), width(box, axis)
+    moments = molecules.sum(charges * (positions @ inverse[:, axis] - 0.5) * thickness)
+    along = molecules.centres(positions) @ np.delete(inverse, axis, axis=1)
+    noise = np.median(np.abs(moments @ np.exp(2j * np.pi * along @ _WAVES.T)))
+    moment = abs(moments.sum())
+    dipole, field = DEBYE * moment * thickness / volume(box), 2 * np.pi * COULOMB * moment**2 / volume(box)
+    if dipole > POLAR * thickness and (moment > _CLEAR * noise or field > _HOTTEST_FIELD):
+        return [polar_problem(dipole, "in all")]
+    return []

@@ -2,8 +2,9 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,71 +12,76 @@ import openmm
 from openmm import unit
 
 from openmm_kb.core.errors import InputError, SimulationError
-from openmm_kb.core.estimate import Estimate
+from openmm_kb.core.estimate import Estimate, doubts_of
 from openmm_kb.core.frames import Frame, as_frame
+from openmm_kb.core.molecules import find_molecules
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.text import FilePath
-from openmm_kb.core.units import BOLTZMANN, KELVIN, Scalar, positive
+from openmm_kb.core.units import BOLTZMANN, KELVIN, PS, Scalar, number, positive
+from openmm_kb.crystals.cut_problems import negative_problems
 from openmm_kb.crystals.lattice_energy import MJ_M2
 from openmm_kb.runs.contexts import ContextRecipe
-from openmm_kb.runs.directory import FORMAT, RunDirectory
+from openmm_kb.runs.directory import MANIFEST, RunDirectory, open_run
 from openmm_kb.runs.files import Folder
 from openmm_kb.runs.workers import Workers, WorkersLike
 from openmm_kb.sampling.dynamics import Dynamics
 from openmm_kb.sampling.windows.integration import Integral, integrate
 from openmm_kb.sampling.windows.job import WindowJob
-from openmm_kb.sampling.windows.report import integrand_table, plain
 from openmm_kb.sampling.windows.sampler import JobOutcome, sample_windows, warn_of
 from openmm_kb.sampling.windows.samples import Needs, WindowSamples
-from openmm_kb.sampling.windows.settings import WindowSettings
+from openmm_kb.sampling.windows.settings import Budget, WindowSettings
 from openmm_kb.sampling.windows.store import job_folder
 from openmm_kb.sampling.windows.walker import ParameterWalker
-from openmm_kb.surfaces.cleaving import CleavedSystem
+from openmm_kb.surfaces.cleaving import CleavedSystem, static_cross_energies
+from openmm_kb.surfaces.surface_energy import COULOMB, LJ, UNIT, SurfaceEnergy, write_result
+from openmm_kb.surfaces.tails import ENDS, PATH_SHARE, Tails, end_budget, end_job, sampled_tails, static_tails
 
-_UNIT = "mJ/m²"
-_LJ, _COULOMB = "Lennard-Jones", "Coulomb"
 _ONLY = "surface"  # the name of a face that is sampled alone
-_ESTIMATES = ("gamma", "lj", "coulomb", "mbar", "hysteresis")
+_KIND = "cleaving"
+_CONVERGED = "converged"  # among the inputs of every run since version 0.1.0
+_TAIL_DURATIONS = 2  # of a window, at each end
 
 
-@dataclass(frozen=True, eq=False)
-class SurfaceEnergy:
-    """A surface free energy in mJ/m², the mean over the cut's two faces, whose total `area` is in nm².
+def begun_without_tails(out: FilePath | None, kind: str) -> bool:
+    """Whether `out` holds a run of version 0.1.0, which goes on with that version's defaults."""
+    if out is None or not Folder(Path(out).expanduser()).exists(MANIFEST):
+        return False
+    return _CONVERGED not in open_run(Path(out).expanduser(), kind).inputs
 
-    `gamma` is `lj` plus `coulomb`, by integration; `mbar` is the same by MBAR, and `hysteresis` is the forward sweep's
-    less the backward's. `lj_tail`, from beyond the cutoff, is not part of `gamma`. `problems` says why the result
-    cannot be trusted. If an end window blew up, the estimates are NaN and `integral` is None. `frames` holds, for
-    each λ, the last frame of the forward and of the backward sweep.
-    """
 
-    gamma: Estimate
-    lj: Estimate
-    coulomb: Estimate
-    mbar: Estimate
-    hysteresis: Estimate
-    lj_tail: float
-    area: float
-    integral: Integral | None
-    problems: tuple[str, ...]
-    frames: Mapping[float, tuple[Frame, ...]] = field(repr=False)
+@dataclass(frozen=True)
+class SurfaceSettings:
+    """How every face of a run is sampled. `tail_duration` is in ps, and `old` marks a run of version 0.1.0."""
 
-    def __str__(self) -> str:
-        rows = {
-            "γ": self.gamma,
-            f"  {_LJ}": self.lj,
-            f"  {_COULOMB}": self.coulomb,
-            "γ by MBAR": self.mbar if math.isfinite(self.mbar.value) else "none",
-            "Hysteresis": self.hysteresis,
-            "Tail, not in γ": f"{self.lj_tail:.2f} {_UNIT}",
-        }
-        lines = [f"{name:<17}{value}" for name, value in rows.items()]
-        return "\n".join(lines + [f"Warning: {problem}" for problem in self.problems])
+    windows: WindowSettings
+    temperature: float
+    tail_duration: float
+    old: bool
 
-    def plot(self, file: FilePath | None = None) -> Any:
-        """A matplotlib Figure of the integrands and the running integral, saved if a file is named."""
-        from openmm_kb.sampling.windows.plots import plot_integrands
+    @classmethod
+    def checked(
+        cls, windows: WindowSettings, temperature: Scalar, tail_duration: Scalar | None, old: bool
+    ) -> "SurfaceSettings":
+        if tail_duration is None:
+            tail_duration = 0.0 if old else _TAIL_DURATIONS * windows.duration
+        tail_duration = number(tail_duration, PS, "tail_duration")
+        if tail_duration < 0:
+            raise InputError(f"tail_duration is {tail_duration:g} ps; it must be positive, or 0 for static tails")
+        return cls(windows, positive(temperature, KELVIN, "temperature"), tail_duration, old)
 
-        return plot_integrands(self, file)
+    def inputs(self) -> dict[str, Any]:
+        return {} if self.old else {_CONVERGED: True}
+
+    def warming_steps(self) -> int:
+        """For a face's cell that is built as a perfect lattice."""
+        return max(1, round(2 * self.windows.equilibration / self.windows.timestep))
+
+    def path_budget(self) -> Budget:
+        """A target is for the total, so the path leaves a share of it to the tails."""
+        budget = self.windows.budget()
+        if budget.target_error is None or not self.tail_duration:
+            return budget
+        return replace(budget, target_error=PATH_SHARE * budget.target_error)
 
 
 def _checked(cleaved: CleavedSystem) -> CleavedSystem:
@@ -84,12 +90,39 @@ def _checked(cleaved: CleavedSystem) -> CleavedSystem:
     return cleaved
 
 
-def static_surface_energy(cleaved: CleavedSystem, *, platform: str | openmm.Platform | None = None) -> float:
-    """The energy of cleaving with no atom moved, in mJ/m² and without the tail: an instant way to rank faces."""
-    context = openmm.Context(_checked(cleaved).system, openmm.VerletIntegrator(0.001), choose_platform(platform))
-    context.setPositions(cleaved.positions)
-    context.computeVirtualSites()
-    return -MJ_M2 * cleaved.cross_energies(context).total / cleaved.area
+def static_surface_energy(
+    cleaved: CleavedSystem, *, platform: str | openmm.Platform | None = None, tails: bool = False
+) -> float:
+    """The energy of cleaving with no atom moved. To rank faces or to quote it, give `tails=True`.
+
+    Args:
+        cleaved: What `cleave` returns.
+        platform: A platform or its name. Default: the fastest.
+        tails: True gives the converged energy, as `Cut.total`. False gives that of the sampled potential, with Wolf's
+            sum and the cutoffs, as `Cut.gamma`. Default: False.
+
+    Returns:
+        −(U_bulk − U_slab) over the area of both faces, in mJ/m².
+
+    Raises:
+        InputError: If `cleaved` does not come from `cleave`.
+
+    Warns:
+        KBWarning: For each of the `problems` of `cleaved`.
+
+    Example:
+        >>> _, system, positions = kb.build_crystal("benzene", "benzene", face="010", cutoff=0.8)
+        >>> cleaved = kb.cleave(system, positions, coulomb_cutoff=0.8, lj_cutoff=0.8, compare_forces=False)
+        >>> round(kb.static_surface_energy(cleaved, tails=True))
+        99
+    """
+    gamma = -MJ_M2 * static_cross_energies(_checked(cleaved), platform).total / cleaved.area
+    warn_of(cleaved.problems)
+    if not tails:
+        return gamma
+    missing = static_tails(cleaved)
+    warn_of(missing.problems)
+    return gamma + missing.lj + missing.coulomb.value
 
 
 def _analyse(cleaved: CleavedSystem, temperature: float, samples: WindowSamples) -> tuple[Integral, Needs]:
@@ -99,21 +132,23 @@ def _analyse(cleaved: CleavedSystem, temperature: float, samples: WindowSamples)
         samples,
         lambda value, rows: cleaved.mixing.value(value) * rows.sum(axis=1),
         lambda value, rows: cleaved.mixing.derivative(value) * rows,
-        (_LJ, _COULOMB),
+        (LJ, COULOMB),
         BOLTZMANN * temperature,
         scale=-MJ_M2 / cleaved.area,
-        unit=_UNIT,
+        unit=UNIT,
     )
 
 
 def _start(cleaved: CleavedSystem, start: Any) -> Frame:
-    frame = as_frame(cleaved.positions if start is None else start, "start", len(cleaved.positions), cleaved.box)
+    if start is None:
+        return Frame(cleaved.positions, cleaved.box)
+    frame = as_frame(start, "start", find_molecules(cleaved.system), cleaved.box)
     if frame.box is None or not np.allclose(frame.box, cleaved.box, atol=1e-5):
         raise InputError("start has another box than the cleaved system; cleave with that box, or rescale the start")
     return Frame(frame.positions, cleaved.box)
 
 
-def _job(
+def path_job(
     cleaved: CleavedSystem, start: Any, settings: WindowSettings, temperature: float, platform: str | None
 ) -> WindowJob[Integral]:
     system = cleaved.system
@@ -141,55 +176,91 @@ def _job(
     )
 
 
-def _result(cleaved: CleavedSystem, outcome: JobOutcome[Integral]) -> SurfaceEnergy:
-    tail, found = MJ_M2 * cleaved.lj_tail, outcome.result
+def _result(cleaved: CleavedSystem, outcome: JobOutcome[Integral], tails: Tails, target: float | None) -> SurfaceEnergy:
+    found, problems = outcome.result, cleaved.problems + outcome.problems
     if found is None:
-        none = Estimate(math.nan, math.nan, _UNIT)
-        return SurfaceEnergy(none, none, none, none, none, tail, cleaved.area, None, outcome.problems, outcome.frames)
+        none = Estimate(math.nan, math.nan, UNIT)
+        return SurfaceEnergy(none, none, none, none, none, tails.lj, cleaved.area, None, problems, outcome.frames, none)
+    gamma, lj, coulomb = found.total.integral, found.components[LJ].integral, found.components[COULOMB].integral
+    # An error that is under half of the path's could be half as large again, and the total's would hardly change.
+    doubt = tails.doubt if tails.error > gamma.error / 2 else ""
+    both = Estimate(tails.lj + tails.coulomb.value, tails.error, UNIT, doubt)
+    problems += found.problems + tails.problems + doubts_of({"the tails": both})
+    if not any("negative" in problem for problem in problems):
+        problems += negative_problems(lj.value + tails.lj, coulomb.value + tails.coulomb.value, gamma.value)
+    if target is not None and gamma.error <= PATH_SHARE * target < target < math.hypot(gamma.error, tails.error):
+        problems += (f"the tails' error of {tails.error:.2g} keeps the total from its target; raise max_duration",)
     return SurfaceEnergy(
-        gamma=found.total.integral,
-        lj=found.components[_LJ].integral,
-        coulomb=found.components[_COULOMB].integral,
+        gamma=gamma,
+        lj=lj,
+        coulomb=coulomb,
         mbar=found.mbar,
         hysteresis=found.hysteresis,
-        lj_tail=tail,
+        lj_tail=tails.lj,
         area=cleaved.area,
         integral=found,
-        problems=outcome.problems + found.problems,
+        problems=problems,
         frames=outcome.frames,
+        coulomb_tail=replace(tails.coulomb, doubt=doubt and tails.coulomb.doubt),
+        _tails=both,
     )
 
 
-def _write(folder: Folder, result: SurfaceEnergy) -> None:
-    summary = {name: plain(getattr(result, name)) for name in _ESTIMATES}
-    summary_rest = {"lj_tail": result.lj_tail, "area": result.area, "problems": result.problems}
-    folder.write_json("result.json", {"format": FORMAT, **summary, **summary_rest})
-    if result.integral:
-        folder.write_text("integrand.csv", integrand_table(result.integral, ("lj", "coulomb"), "mJ_m2"))
-
-
-def surface_energies(
-    faces: Mapping[str, CleavedSystem],
-    run: RunDirectory,
-    settings: WindowSettings,
-    *,
-    temperature: Scalar,
-    starts: Mapping[str, Any] | None = None,
-    workers: WorkersLike = None,
-    platform: str | openmm.Platform | None = None,
-    progress: bool = True,
-) -> dict[str, SurfaceEnergy]:
+@dataclass(frozen=True)
+class SurfaceSampler:
     """Several faces on one set of workers. The run's own inputs must cover the force field."""
-    kelvin = positive(temperature, KELVIN, "temperature")
-    chosen = None if platform is None else choose_platform(platform).getName()
-    jobs = {name: _job(cleaved, (starts or {}).get(name), settings, kelvin, chosen) for name, cleaved in faces.items()}
-    outcomes = sample_windows(jobs, run, settings.budget(), workers=workers, platform=chosen, progress=progress)
-    results = {name: _result(faces[name], outcome) for name, outcome in outcomes.items()}
-    for name, result in results.items():
-        _write(job_folder(run, name), result)
-    for name, result in results.items():
-        warn_of(result.problems, "" if name == _ONLY else name, stacklevel=4)
-    return results
+
+    run: RunDirectory
+    settings: SurfaceSettings
+    workers: WorkersLike
+    platform: str | None
+    progress: bool
+
+    def _sample(self, jobs: Mapping[str, WindowJob[Any]], budget: Budget) -> dict[str, JobOutcome[Any]]:
+        return sample_windows(jobs, self.run, budget, workers=self.workers, platform=self.platform, progress=self.progress)
+
+    def _tails(
+        self,
+        faces: Mapping[str, CleavedSystem],
+        paths: Mapping[str, WindowJob[Integral]],
+        outcomes: Mapping[str, JobOutcome[Integral]],
+    ) -> dict[str, Tails]:
+        """Sampled at both ends of each path, or else static."""
+        reason = "tail_duration is 0"
+        if self.settings.old:
+            reason = "this run was begun by version 0.1.0, which did not sample them. Give tail_duration to do so now"
+        tails = {name: static_tails(cleaved, reason) for name, cleaved in faces.items()}
+        names = [name for name, cleaved in faces.items() if cleaved._long_range and outcomes[name].result]
+        if not names or not self.settings.tail_duration:
+            return tails
+        jobs = {
+            f"{name}_{end}": end_job(faces[name], paths[name], end, outcomes[name].frames[value][0])
+            for name in names
+            for end, value in ENDS.items()
+        }
+        try:
+            ends = self._sample(jobs, end_budget(self.settings.windows, self.settings.tail_duration))
+        except SimulationError as error:
+            return {name: static_tails(cleaved, str(error)) for name, cleaved in faces.items()}
+        for name in names:
+            bulk, slab = (ends[f"{name}_{end}"] for end in ENDS)
+            if bulk.result is None or slab.result is None:
+                tails[name] = static_tails(faces[name], "; ".join(bulk.problems + slab.problems))
+            else:
+                tails[name] = sampled_tails(faces[name], bulk.result, slab.result, outcomes[name].frames)
+        return tails
+
+    def energies(self, faces: Mapping[str, CleavedSystem], starts: Mapping[str, Any]) -> dict[str, SurfaceEnergy]:
+        windows, temperature = self.settings.windows, self.settings.temperature
+        paths = {name: path_job(faces[name], starts[name], windows, temperature, self.platform) for name in faces}
+        outcomes = self._sample(paths, self.settings.path_budget())
+        tails = self._tails(faces, paths, outcomes)
+        results = {name: _result(faces[name], outcomes[name], tails[name], windows.target_error) for name in outcomes}
+        for name, result in results.items():
+            write_result(job_folder(self.run, name), result)
+        for name, result in results.items():
+            warn_of(result.problems, "" if name == _ONLY else name, stacklevel=4)
+        return results
 
 
 def surface_free_energy(
@@ -206,19 +277,54 @@ def surface_free_energy(
     friction: Scalar = WindowSettings.friction,
     target_error: float | None = None,
     max_duration: Scalar | None = None,
+    tail_duration: Scalar | None = None,
     seed: int | None = None,
     workers: WorkersLike = None,
     platform: str | openmm.Platform | None = None,
     progress: bool = True,
 ) -> SurfaceEnergy:
-    """The reversible work of taking `cleaved`, from `cleave`, from the bulk to the slab, per unit of new area.
+    """The reversible work of taking a crystal from the bulk to the slab, per unit of new area.
 
-    Each of the `windows` (a number, or a list of λ) is visited on the way out and on the way back. A visit is
-    `equilibration` of Langevin dynamics and then half of `duration`, sampled every `interval` steps. With a
-    `target_error` in mJ/m², windows are then added, or run on as far as `max_duration`. `start` is a thermal frame
-    of the crystal; by default `cleaved.positions`. The same call with the same `out` resumes.
+    γ = −(1/A) ∫ f′(λ) ⟨U_bulk − U_slab⟩ dλ (Di Pasquale and Davidchack, 2022, doi:10.1021/acs.jpca.2c00604). Each window
+    is visited on the way out and on the way back. The bulk and the slab are then sampled further, for what Wolf's sum
+    and the cutoffs leave out.
+
+    Args:
+        cleaved: What `cleave` returns.
+        temperature: In K.
+        out: The run's folder, in which the same call resumes. Default: a temporary one.
+        start: A thermal frame of the crystal. Default: `cleaved.positions`.
+        windows: The number of values of λ to begin with, or a list of them from 0 to 1. Default: 17.
+        duration: The ps sampled in a window, half in each sweep. Default: 20.
+        equilibration: The ps before each half. Default: 2.
+        timestep: Of the Langevin dynamics, in ps. Default: 0.001.
+        interval: Steps between samples. Default: 25.
+        friction: In 1/ps. Default: 5.
+        target_error: Windows and samples are added until `total` has this error, in mJ/m². Default: none.
+        max_duration: The most ps in one window, under `target_error`. Default: 20 durations.
+        tail_duration: The ps sampled at each end for the tails; 0 takes the static ones. Default: 2 durations, and 0
+            in a folder that version 0.1.0 began.
+        seed: For all random numbers. Default: one is drawn, and recorded.
+        workers: A number of processes, an Executor, or a Dask scheduler's address. Default: one for each core or GPU.
+        platform: A platform or its name. Default: the fastest.
+        progress: Whether to show progress. Default: True.
+
+    Returns:
+        A `SurfaceEnergy`, whose `total` is the converged γ.
+
+    Raises:
+        InputError: If an argument is out of range, or `out` holds a run with other inputs.
+        SimulationError: If the window at either end blows up.
+
+    Warns:
+        KBWarning: For each of the result's `problems`.
+
+    Example:
+        >>> _, system, positions = kb.build_crystal("benzene", "benzene", face="010", cutoff=1.4)
+        >>> cleaved = kb.cleave(system, positions, backend="numba")  # doctest: +SKIP
+        >>> print(kb.surface_free_energy(cleaved, temperature=200, out="run").total)  # doctest: +SKIP
     """
-    settings = WindowSettings(
+    sampling = WindowSettings(
         windows=windows,
         duration=duration,
         equilibration=equilibration,
@@ -228,20 +334,11 @@ def surface_free_energy(
         target_error=target_error,
         max_duration=max_duration,
     )
-    kelvin = positive(temperature, KELVIN, "temperature")
+    settings = SurfaceSettings.checked(sampling, temperature, tail_duration, begun_without_tails(out, _KIND))
     start = _start(_checked(cleaved), start)
-    platform = None if platform is None else choose_platform(platform)
+    chosen = None if platform is None else choose_platform(platform).getName()
     with (
-        Workers(workers, platform=platform, tasks=2 * len(settings.schedule())) as pool,
-        RunDirectory(out, "cleaving", {"system": cleaved.system}, seed) as run,
+        Workers(workers, platform=chosen, tasks=2 * len(sampling.schedule())) as pool,
+        RunDirectory(out, _KIND, {"system": cleaved.system, **settings.inputs()}, seed) as run,
     ):
-        return surface_energies(
-            {_ONLY: cleaved},
-            run,
-            settings,
-            temperature=kelvin,
-            starts={_ONLY: start},
-            workers=pool,
-            platform=platform,
-            progress=progress,
-        )[_ONLY]
+        return SurfaceSampler(run, settings, pool, chosen, progress).energies({_ONLY: cleaved}, {_ONLY: start})[_ONLY]

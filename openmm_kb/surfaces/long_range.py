@@ -6,7 +6,7 @@ So neither the slab's thickness nor the field of its dipole enters.
 
 import functools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import openmm
@@ -15,7 +15,7 @@ from openmm_kb.core.units import COULOMB, NM, Floats
 from openmm_kb.crystals.ewald import EwaldSplit
 from openmm_kb.forces.cut import CutPlane
 from openmm_kb.forces.hamiltonian import Hamiltonian
-from openmm_kb.kernels.pair_force import Plane
+from openmm_kb.kernels.cluster_list import Plane
 from openmm_kb.surfaces.pair_histogram import POINTS, pair_histograms
 
 _REACH = 1.3  # nm, of the Ewald sums' pairs in a cell of _VOLUME; in others it grows so that both sums cost alike
@@ -42,6 +42,9 @@ class LongRange:
     charges: Floats
     cut: CutPlane
     box: Floats
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.hamiltonian, self.charges, self.cut, self.box)
 
     @functools.cached_property
     def _cell(self) -> Floats:
@@ -90,13 +93,14 @@ class LongRange:
 
     def of_bulk(self, positions: Floats) -> Floats:
         """Lennard-Jones and Coulomb in kJ/mol, up to a constant that the slab shares."""
-        pairs = self._histograms(positions).sum(axis=0)
+        pairs = self._histograms(positions)[0]
         return self._energies(pairs, "missing") + self._ewald.bulk(positions, self._cell)
 
     def of_slab(self, positions: Floats) -> Floats:
         placed = self._placed(positions)
         layers = self._ewald.layers(placed, self._cell)
-        return self._energies(self._histograms(placed)[0], "missing") + layers.bulk - layers.across
+        every, across = self._histograms(placed)
+        return self._energies(every - across, "missing") + layers.bulk - layers.across
 
     def observe(self, bulk: bool, context: openmm.Context) -> Floats:
         positions = context.getState(positions=True).getPositions(asNumpy=True).value_in_unit(NM)

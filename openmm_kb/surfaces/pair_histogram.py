@@ -1,18 +1,19 @@
 """Weighted histograms of the distances in a periodic cell, from which any pair potential's energy is a dot product."""
 
 import itertools
+import math
 
 import numpy as np
 
 from openmm_kb.core.pair_model import PairModel
 from openmm_kb.core.units import Floats, Ints
-from openmm_kb.kernels.compile import compiled
+from openmm_kb.kernels.compile import kernel
 
 POINTS = 8192  # distances from 0 to the reach, both included; a pair is shared between the two on either side of it
 _CELLS_IN_REACH = 2
 
 
-@compiled()
+@kernel
 def _add_pairs(
     positions: Floats,
     layers: Ints,
@@ -42,15 +43,15 @@ def _add_pairs(
                         at = np.sqrt(r2) * per_nm
                         below = min(int(at), POINTS - 2)
                         share = at - below
-                        across = min(1, abs(image[2] - layers[j] + layers[i]))
+                        crossings = abs(image[2] - layers[j] + layers[i])
                         weights = tables[0, types[i], types[j]], tables[1, types[i], types[j]], charges[i] * charges[j]
                         for column in range(3):
-                            histograms[across, below, column] += (1 - share) * weights[column]
-                            histograms[across, below + 1, column] += share * weights[column]
+                            histograms[crossings, below, column] += (1 - share) * weights[column]
+                            histograms[crossings, below + 1, column] += share * weights[column]
 
 
 def pair_histograms(positions: Floats, box: Floats, model: PairModel, charges: Floats, reach: float) -> Floats:
-    """Of the pairs within the slab, and of those with its images along the box's third row: an array (2, POINTS, 3).
+    """Of all pairs, and of those across one face of the box, which its first two rows span: an array (2, POINTS, 3).
 
     The three columns weigh a pair by c12, by c6 and by the product of its charges. Excluded pairs count too.
     """
@@ -65,10 +66,10 @@ def pair_histograms(positions: Floats, box: Floats, model: PairModel, charges: F
     starts = np.searchsorted(cells[order], np.arange(shape.prod() + 1))
     spans = (range(-span, span + 1) for span in np.ceil(reach_in_boxes * shape).astype(int))
     offsets = np.array([offset for offset in itertools.product(*spans) if offset >= (0, 0, 0)])
-    histograms = np.zeros((2, POINTS, 3))
+    histograms = np.zeros((math.floor(np.ptp(fractional[:, 2]) + reach_in_boxes[2]) + 2, POINTS, 3))
     inside, types = (positions - images @ box)[order], model.types[order].astype(np.int64)
     tables = np.array([model.c12, model.c6])
     _add_pairs(
         inside, images[order, 2], types, charges[order], tables, starts, shape, offsets, box.copy(), reach, histograms
     )
-    return histograms
+    return np.array([histograms.sum(axis=0), np.tensordot(np.arange(len(histograms)), histograms, axes=1)])

@@ -23,8 +23,8 @@ from openmm_kb.sampling.windows.job import WindowJob
 from openmm_kb.sampling.windows.samples import Needs, WindowSamples
 from openmm_kb.sampling.windows.settings import Budget, WindowSettings
 from openmm_kb.surfaces.cleaving import CleavedSystem
+from openmm_kb.surfaces.surface_energy import UNIT
 
-UNIT = "mJ/m²"
 ENDS = {"bulk": 1.0, "slab": 0.0}
 PATH_SHARE, _END_SHARE = 0.9, 0.3  # of a target error; the squares of the path's and both ends' add up to under 1
 _SPACING = 4  # of the windows' samples to one frame here, which costs far more
@@ -79,8 +79,8 @@ def end_budget(settings: WindowSettings, duration: float) -> Budget:
 def end_job(cleaved: CleavedSystem, path: WindowJob[Any], end: str, start: Frame) -> WindowJob[End]:
     """The dynamics of `path` at one of the `ENDS`, from a frame that is in equilibrium there."""
     walker: Any = path.walker
-    assert cleaved.long_range is not None
-    observe = partial(cleaved.long_range.observe, end == "bulk")
+    assert cleaved._long_range is not None
+    observe = partial(cleaved._long_range.observe, end == "bulk")
     return WindowJob(
         parameter=path.parameter,
         values=np.array([ENDS[end]]),
@@ -93,23 +93,23 @@ def end_job(cleaved: CleavedSystem, path: WindowJob[Any], end: str, start: Frame
 
 def static_tails(cleaved: CleavedSystem, reason: str = "") -> Tails:
     """Those of the crystal as it was cleaved. With a `reason`, they stand in for sampled ones, and say so."""
-    lj, coulomb = cleaved.static_tails
+    lj, coulomb = cleaved._static_tails or (MJ_M2 * cleaved.lj_tail, 0.0)
     problems: tuple[str, ...] = ()
-    if cleaved.long_range is None and (cleaved.lj_tail or cleaved._charged):
+    if cleaved._static_tails is None and (cleaved.lj_tail or cleaved._charged):
         problems = (
             "this System was cleaved by version 0.1.0, so the total lacks the Coulomb tail, and has the static "
             "Lennard-Jones tail of a uniform solid; call cleave again",
         )
-    elif cleaved.long_range is not None and reason:
+    elif cleaved._long_range is not None and reason:
         problems = (f"the tails are the static ones of the perfect crystal, and have no error bar: {reason}",)
     return Tails(lj, Estimate(coulomb, 0.0, UNIT), problems=problems)
 
 
 def _steps(cleaved: CleavedSystem, frames: Mapping[float, tuple[Frame, ...]]) -> Estimate:
     """What γ gains if its integrand is that of the shifted potential, from the last frames of every window."""
-    assert cleaved.long_range is not None
+    assert cleaved._long_range is not None
     values = sorted(frames)
-    steps = np.array([[cleaved.long_range.steps_across(f.positions) for f in frames[value]] for value in values])
+    steps = np.array([[cleaved._long_range.steps_across(f.positions) for f in frames[value]] for value in values])
     gaps = np.diff(cleaved.mixing.value(np.array(values)))
     weights = MJ_M2 / cleaved.area * (np.append(gaps, 0) + np.append(0, gaps)) / 2
     return Estimate(float(weights @ steps.mean(axis=1)), math.hypot(*(weights * np.ptp(steps, axis=1) / 2)), UNIT)
@@ -120,10 +120,10 @@ def _overlap_problems(cleaved: CleavedSystem, ends: Mapping[str, End]) -> tuple[
     lj, coulomb, whole = ends[name].spreads
     if whole <= _WIDEST:
         return ()
-    assert cleaved.long_range is not None
+    assert cleaved._long_range is not None
     remedy = "use a longer lj_cutoff"
     if coulomb > lj:
-        remedy = damping_remedy(cleaved.long_range.hamiltonian.wolf)
+        remedy = damping_remedy(cleaved._long_range.hamiltonian.wolf)
     return (
         f"the truncated potential and the whole force field overlap too little: in the {name}, their difference "
         f"varies by {whole:.1f} kT, so the tails and the total may be off by more than their errors; {remedy}",
