@@ -1,4 +1,4 @@
-"""Three faces of naphthalene at 200 K, and one of them again with n = 2 in place of n = 4."""
+"""Naphthalene at 200 K: three faces with short cutoffs, and (001) again with the default ones."""
 
 import argparse
 from pathlib import Path
@@ -8,8 +8,10 @@ import numpy as np
 
 import openmm_kb as kb
 
-# With n = 2 the surfaces press into each other's cores at far smaller λ than with n = 4.
-SQUARE_WINDOWS = [0, 0.0005, 0.002, 0.007, 0.02, 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.85, 1]
+RUNS: dict[str, dict[str, Any]] = {
+    "short": {"faces": ["001", "110", "20-1"], "alpha": 2.0, "coulomb_cutoff": 1.0, "lj_cutoff": 1.0, "seed": 1},
+    "default": {"faces": ["001"], "seed": 2},
+}
 
 
 def main() -> None:
@@ -18,41 +20,21 @@ def main() -> None:
     parser.add_argument("molecule")
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--duration", type=float, default=8.0, help="ps in each window; raise it to carry on")
-    parser.add_argument("--coulomb-cutoff", type=float, default=1.2, help="nm; the paper's 1.4 takes twice as long")
     parser.add_argument("--workers", type=int)
     arguments = parser.parse_args()
-    shared: dict[str, Any] = {"temperature": 200, "equilibration": 1.5, "target_error": 2.0}
-    shared |= {"duration": arguments.duration, "coulomb_cutoff": arguments.coulomb_cutoff, "workers": arguments.workers}
+    shared: dict[str, Any] = {"temperature": 200, "pressure": 1.0, "cell_duration": 40, "workers": arguments.workers}
+    shared |= {"windows": 11, "equilibration": 1.5, "duration": arguments.duration}
 
-    faces = ["001", "110", "20-1"]
-    quartic = kb.crystal_surfaces(
-        arguments.cif,
-        arguments.molecule,
-        faces,
-        windows=11,
-        cell_duration=40,
-        pressure=1.0,
-        out=arguments.out / "n4",
-        seed=1,
-        **shared,
-    )
-    print(quartic, flush=True)
-    assert quartic.equilibrium is not None
-    mean = quartic.equilibrium.crystal
-    square = kb.crystal_surfaces(
-        mean,
-        arguments.molecule,
-        ["001"],
-        n=2,
-        windows=SQUARE_WINDOWS,
-        cell_duration=0,
-        out=arguments.out / "n2",
-        seed=2,
-        **shared,
-    )
-    print(square)
-    a, b = square["001"].gamma, quartic["001"].gamma
-    print("\nγ(001), n = 2 less n = 4:", kb.Estimate(a.value - b.value, float(np.hypot(a.error, b.error)), a.unit))
+    results = []
+    for name, options in RUNS.items():
+        result = kb.crystal_surfaces(arguments.cif, arguments.molecule, out=arguments.out / name, **options, **shared)
+        print(f"With {name} cutoffs\n{result}\n", flush=True)
+        results.append(result["001"])
+    for part in ("gamma", "total"):
+        a, b = (getattr(result, part) for result in results)
+        print(
+            f"{part} of (001), short less default:", kb.Estimate(a.value - b.value, float(np.hypot(a.error, b.error)))
+        )
 
 
 if __name__ == "__main__":

@@ -23,8 +23,8 @@ from openmm_kb.crystals.oriented import repeats_for
 from openmm_kb.crystals.site_disorder import Disorder, LatticeSites
 from openmm_kb.crystals.supercell import ROOM_TO_SHRINK, assemble_cell, by_species, check_size
 from openmm_kb.forces.wolf_system import backend_for, with_wolf
-from openmm_kb.runs.directory import RunDirectory
 from openmm_kb.runs.contexts import release_context
+from openmm_kb.runs.directory import RunDirectory
 from openmm_kb.runs.plan import Stage, time_per_step
 from openmm_kb.runs.progress import Progress
 from openmm_kb.runs.seeds import derive_seed
@@ -145,7 +145,9 @@ class _Equilibration:
             )
 
 
-def cell_stage(matched: MatchedCrystal, model: CrystalModel, settings: CellSettings, platform: openmm.Platform) -> Stage:
+def cell_stage(
+    matched: MatchedCrystal, model: CrystalModel, settings: CellSettings, platform: openmm.Platform
+) -> Stage:
     """The equilibration's part of a plan, by a short trial."""
     work = _Equilibration(matched, model, settings, platform)
     cell = by_species(matched, matched.crystal.supercell(settings.repeats))

@@ -185,7 +185,9 @@ def static_cross_energies(cleaved: CleavedSystem, platform: str | openmm.Platfor
     return cleaved.cross_energies(context)
 
 
-def _with_static_energies(cleaved: CleavedSystem, hamiltonian: Hamiltonian | None, molecules: Molecules, own: bool) -> CleavedSystem:
+def _with_static_energies(
+    cleaved: CleavedSystem, hamiltonian: Hamiltonian | None, molecules: Molecules, own: bool
+) -> CleavedSystem:
     """With the tails of the crystal as it stands, and what its static energies show to be wrong."""
     long_range, problems = None, []
     truncated = tails = np.zeros(2)

@@ -113,9 +113,10 @@ def charge_problems(molecules: Molecules, charges: Floats, positions: Floats, bo
 
     Heat gives the whole slab a dipole like those of waves along its faces, of which a perfect crystal has none.
     """
-    if abs(charges.sum()) > ION:
+    net = molecules.sum(charges).round(2).sum()  # without the rounding errors of charge tables
+    if abs(net) > ION:
         return [
-            f"the System has a net charge of {charges.sum():+.2f} e, with which no surface energy converges; "
+            f"the System has a net charge of {net:+.2f} e, with which no surface energy converges; "
             "check the force field's charges, and that every counter-ion is there"
         ]
     charges = neutral_charges(charges, molecules.of_atom)

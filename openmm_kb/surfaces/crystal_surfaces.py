@@ -112,8 +112,8 @@ def crystal_surfaces(
 ) -> CrystalSurfaces:
     """The surface free energy of each of a crystal's faces, and their Wulff shape.
 
-    The cell is first equilibrated, as by `equilibrate_crystal` with the dispersion correction. Each face is then cleaved
-    and sampled as by `surface_free_energy` (Di Pasquale and Davidchack, 2022, doi:10.1021/acs.jpca.2c00604).
+    The cell is first equilibrated, as by `equilibrate_crystal` with the dispersion correction. Each face is then
+    cleaved and sampled as by `surface_free_energy` (Di Pasquale and Davidchack, 2022, doi:10.1021/acs.jpca.2c00604).
 
     Args:
         crystal: A `Crystal`, a CIF file or a built-in crystal's name.
@@ -217,7 +217,9 @@ def crystal_surfaces(
             if old:
                 notes.append(_OLD_CELL)
         if first.force_agreement:
-            notes.append(f"In the perfect crystal, with alpha = {model.potential['alpha']:.3g}, {first.force_agreement}")
+            notes.append(
+                f"In the perfect crystal, with alpha = {model.potential['alpha']:.3g}, {first.force_agreement}"
+            )
         for name, cut in cuts.items():
             problems += [f"({name}): {text}" for text in dict.fromkeys([*cut.problems, *energies[name].problems])]
         force_field = force_field_names(matched.species)

@@ -217,7 +217,9 @@ class SurfaceSampler:
     progress: bool
 
     def _sample(self, jobs: Mapping[str, WindowJob[Any]], budget: Budget) -> dict[str, JobOutcome[Any]]:
-        return sample_windows(jobs, self.run, budget, workers=self.workers, platform=self.platform, progress=self.progress)
+        return sample_windows(
+            jobs, self.run, budget, workers=self.workers, platform=self.platform, progress=self.progress
+        )
 
     def _tails(
         self,
@@ -285,9 +287,9 @@ def surface_free_energy(
 ) -> SurfaceEnergy:
     """The reversible work of taking a crystal from the bulk to the slab, per unit of new area.
 
-    γ = −(1/A) ∫ f′(λ) ⟨U_bulk − U_slab⟩ dλ (Di Pasquale and Davidchack, 2022, doi:10.1021/acs.jpca.2c00604). Each window
-    is visited on the way out and on the way back. The bulk and the slab are then sampled further, for what Wolf's sum
-    and the cutoffs leave out.
+    γ = −(1/A) ∫ f′(λ) ⟨U_bulk − U_slab⟩ dλ (Di Pasquale and Davidchack, 2022, doi:10.1021/acs.jpca.2c00604). Each
+    window is visited on the way out and on the way back. The bulk and the slab are then sampled further, for what
+    Wolf's sum and the cutoffs leave out.
 
     Args:
         cleaved: What `cleave` returns.

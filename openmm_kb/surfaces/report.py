@@ -70,7 +70,20 @@ class CrystalSurfaces(Mapping[str, SurfaceEnergy]):
 
     def __repr__(self) -> str:
         shares = {name: scaled(share, 100) for name, share in self._shares().items()}
-        rows = [("face", "total γ", "with cutoffs", "LJ", "Coulomb", "MBAR", "LJ tail", "Coulomb tail", "static", "area (%)")]
+        rows = [
+            (
+                "face",
+                "total γ",
+                "with cutoffs",
+                "LJ",
+                "Coulomb",
+                "MBAR",
+                "LJ tail",
+                "Coulomb tail",
+                "static",
+                "area (%)",
+            )
+        ]
         for name in sorted(self, key=lambda name: np.nan_to_num(self[name].total.value, nan=math.inf)):
             each = self[name]
             parts = [_brief(part) for part in (each.gamma, each.lj, each.coulomb, each.mbar)]
