@@ -135,4 +135,6 @@ from .surfaces.crystal_surfaces import crystal_surfaces as crystal_surfaces
 from .surfaces.free_energy import static_surface_energy as static_surface_energy
 from .surfaces.free_energy import surface_free_energy as surface_free_energy
 from .surfaces.report import CrystalSurfaces as CrystalSurfaces
+from .surfaces.static import StaticSurfaces as StaticSurfaces
+from .surfaces.static import static_surfaces as static_surfaces
 from .surfaces.surface_energy import SurfaceEnergy as SurfaceEnergy

@@ -1,58 +1,72 @@
 """openmm-kb surface: from a CIF file to γ(hkl) and the crystal's shape."""
 
+import warnings
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from openmm_kb.cli.options import Platform, Quiet, Scheduler, Seed, WorkerCount, workers_or_scheduler
-from openmm_kb.core.errors import InputError
+from openmm_kb.cli.options import (
+    MOLECULE_KINDS,
+    DryRun,
+    ForceFields,
+    Platform,
+    Quiet,
+    Scheduler,
+    Seed,
+    WorkerCount,
+    workers_or_scheduler,
+)
+from openmm_kb.core.errors import InputError, KBWarning
 
 RULES = "linear, nonlinear[:K], trigonometric, error-function[:ALPHA²] or polynomial[:K]"
 
 
-def _static_table(crystal: Any, molecules: list[str], faces: list[str] | None, potential: dict[str, Any]) -> str:
-    from openmm_kb.core.tables import aligned_text
-    from openmm_kb.crystals.cuts import list_cuts
-    from openmm_kb.crystals.faces import layer_spacing
-    from openmm_kb.crystals.shape import bfdh_shape, wulff_shape
+def _print_static(matched: Any, faces: list[str] | None, potential: dict[str, Any], folder: Path | None) -> None:
+    """Its problems have been printed as warnings. With no `folder`, nothing is written."""
+    from openmm_kb.surfaces.static import static_surfaces_of
+    from openmm_kb.surfaces.static_report import describe
 
-    found = list_cuts(crystal, molecules, faces and [face.partition(":")[0] for face in faces], **potential)
-    rows = [["face", "static γ", "LJ", "Coulomb", "layers (nm)", "gap (nm)", "dipole (D/nm²)"]]
-    for face, cuts in found.items():
-        for cut in cuts:
-            energies = [f"{energy:.1f}" for energy in (cut.gamma, cut.lj, cut.coulomb)]
-            lengths = [f"{length:.3f}" for length in (layer_spacing(crystal, face), cut.gap)]
-            rows.append([f"({cut.name})", *energies, *lengths, f"{abs(cut.dipole):.2f}"])
+    result = static_surfaces_of(matched, faces, potential)
+    print(f"\n{describe(result, every_cut=faces is not None, problems=False)}", flush=True)
+    if folder is None:
+        return
     try:
-        shape = str(wulff_shape(crystal, {face: cuts[0].gamma for face, cuts in found.items()}))
-    except InputError as error:
-        shape = f"none, as {error}"
-    heading = "Work of parting the rigid crystal, in mJ/m², for each distinct cut"
-    return f"{heading}\n{aligned_text(rows)}\n\nWulff shape of these: {shape}\nBFDH shape: {bfdh_shape(crystal)}"
+        print(f"\nThe picture (shapes.png), the meshes and a table of every cut are in {result.save(folder)}")
+    except OSError as error:
+        warnings.warn(f"the picture was not saved: {error}, or give --out", KBWarning, stacklevel=1)
 
 
 def command(
-    crystal: Annotated[str, Argument(help="A CIF file, or the built-in benzoic-acid or benzene.")],
+    crystal: Annotated[str, Argument(help="A CIF, res or ins file, or the built-in benzoic-acid or benzene.")],
     molecule: Annotated[
         list[str] | None,
-        Option(help="The force field: a prmtop or top of one molecule, or a built-in name. Once for each species."),
+        Option(help=f"The force field, once for each species: {MOLECULE_KINDS}. [default: OpenFF Sage]"),
     ] = None,
+    smiles: Annotated[
+        list[str] | None, Option(help="A molecule's SMILES, in place of the one that is perceived. Repeatable.")
+    ] = None,
+    forcefield: ForceFields = None,
     face: Annotated[
         list[str] | None,
         Option(help="Miller indices, as 001 or 2,0,-1; 001:2 takes the second cut. Repeatable. [default: BFDH faces]"),
     ] = None,
     temperature: Annotated[float | None, Option(help="In K.")] = None,
-    out: Annotated[Path | None, Option(help="The run directory. The same command resumes in it.")] = None,
-    static: Annotated[bool, Option("--static", help="Only list the cuts with their static energies.")] = False,
-    target_error: Annotated[float | None, Option(help="Sample until each γ has this error, in mJ/m².")] = None,
+    out: Annotated[
+        Path | None,
+        Option(help="The run directory, in which the same command resumes. --static writes to its subfolder static."),
+    ] = None,
+    static: Annotated[bool, Option("--static", help="In seconds: the rigid crystal's energies and shapes.")] = False,
+    target_error: Annotated[float | None, Option(help="Sample until each total γ has this error, in mJ/m².")] = None,
     block: Annotated[str | None, Option(help="The CIF's data block. [default: the first structure]")] = None,
     pressure: Annotated[float, Option(help="In bar.")] = 1.01325,
     cell_duration: Annotated[float, Option(help="ps at constant pressure; 0 keeps the file's cell.")] = 150.0,
     thickness: Annotated[float | None, Option(help="Least slab thickness in nm. [default: 2 cutoffs + 0.4]")] = None,
     n: Annotated[int, Option(help="The power of λ that scales the interactions across the cut.")] = 4,
     mixing: Annotated[str | None, Option(metavar="RULE", help=f"In place of that power: {RULES}.")] = None,
-    alpha: Annotated[float, Option(help="Damping of the electrostatics, in 1/nm.")] = 0.75,
+    alpha: Annotated[
+        float | None, Option(help="Damping of the electrostatics, in 1/nm. [default: 0.75; 2.8/cutoff with ions]")
+    ] = None,
     coulomb_cutoff: Annotated[float, Option(help="In nm.")] = 1.4,
     lj_cutoff: Annotated[float, Option(help="In nm.")] = 1.2,
     windows: Annotated[int, Option(help="Values of λ to begin with.")] = 17,
@@ -60,6 +74,10 @@ def command(
     equilibration: Annotated[float, Option(help="ps before each half.")] = 2.0,
     max_duration: Annotated[
         float | None, Option(help="Most ps in a window, under --target-error. [default: 20 durations]")
+    ] = None,
+    tail_duration: Annotated[
+        float | None,
+        Option(help="ps in the bulk and the slab for the tails; 0 takes static ones. [default: 2 durations]"),
     ] = None,
     interval: Annotated[int, Option(help="Steps between samples.")] = 25,
     timestep: Annotated[float | None, Option(help="In ps. [default: 0.002, or 0.0005 without constraints]")] = None,
@@ -69,50 +87,64 @@ def command(
     scheduler: Scheduler = None,
     platform: Platform = None,
     quiet: Quiet = False,
+    dry_run: DryRun = False,
 ) -> None:
     """Surface free energies of a crystal's faces by cleaving, and its Wulff shape."""
     pool = workers_or_scheduler(workers, scheduler)
     if not static and (temperature is None or out is None):
         raise InputError("give --temperature and --out, or --static for the instant estimate")
 
+    from openmm_kb.cli.inputs import molecule_sources
     from openmm_kb.crystals.cif.read import read_crystal
+    from openmm_kb.crystals.match import match_crystal
 
     structure = read_crystal(crystal, block=block)
-    if not molecule and Path(crystal).is_file():
-        formulas = " and ".join(dict.fromkeys(each.formula for each in structure.molecules))
-        raise InputError(f"give the force field of {formulas} with --molecule")
-    molecules = molecule or [crystal]
-    potential: dict[str, Any] = {"alpha": alpha, "coulomb_cutoff": coulomb_cutoff, "lj_cutoff": lj_cutoff}
     print(structure, flush=True)
+    sources = [*(molecule or []), *(f"smiles:{text}" for text in smiles or [])]
+    if not sources and not forcefield and not Path(crystal).is_file():
+        sources = [crystal]  # a built-in crystal has its built-in molecule
+    molecules = molecule_sources(sources, forcefield) or None
+    with warnings.catch_warnings():
+        if not static:
+            warnings.simplefilter("ignore", KBWarning)  # crystal_surfaces gives them
+        matched = match_crystal(structure, molecules)
+    print("\n".join(matched.describe()), flush=True)
+    potential: dict[str, Any] = {"coulomb_cutoff": coulomb_cutoff, "lj_cutoff": lj_cutoff}
+    if alpha is not None:
+        potential["alpha"] = alpha
     if static:
-        print(_static_table(structure, molecules, face or None, potential))
+        folder = Path(f"{Path(crystal).stem}-static") if out is None else out / "static"
+        _print_static(matched, face or None, potential, None if dry_run else folder)
         return
 
+    from openmm_kb.runs.plan import showing_plans
     from openmm_kb.surfaces.crystal_surfaces import crystal_surfaces
 
-    result = crystal_surfaces(
-        structure,
-        molecules,
-        face or None,
-        temperature=temperature,
-        out=out,
-        target_error=target_error,
-        pressure=pressure,
-        cell_duration=cell_duration,
-        thickness=thickness,
-        n=n,
-        mixing=mixing,
-        windows=windows,
-        duration=duration,
-        equilibration=equilibration,
-        max_duration=max_duration,
-        interval=interval,
-        timestep=timestep,
-        constraints=constraints,
-        seed=seed,
-        workers=pool,
-        platform=platform,
-        progress=not quiet,
-        **potential,
-    )
-    print(f"{result}\n\nTables and plots are in {out}")
+    with showing_plans(dry_run=dry_run, quiet=quiet):
+        result = crystal_surfaces(
+            structure,
+            molecules,
+            face or None,
+            temperature=temperature,
+            out=out,
+            target_error=target_error,
+            pressure=pressure,
+            cell_duration=cell_duration,
+            thickness=thickness,
+            n=n,
+            mixing=mixing,
+            windows=windows,
+            duration=duration,
+            equilibration=equilibration,
+            max_duration=max_duration,
+            tail_duration=tail_duration,
+            interval=interval,
+            timestep=timestep,
+            constraints=constraints,
+            seed=seed,
+            workers=pool,
+            platform=platform,
+            progress=not quiet,
+            **potential,
+        )
+        print(f"{result}\n\nTables and plots are in {out}")

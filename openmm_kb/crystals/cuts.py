@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from openmm_kb.builders.templates import force_field_names
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import NM, Scalar, count, positive
@@ -19,6 +18,7 @@ from openmm_kb.crystals.lattice_energy import LatticeEnergies
 from openmm_kb.crystals.match import MatchedCrystal, MoleculeSources, match_crystal
 from openmm_kb.crystals.oriented import layer_of_molecules
 from openmm_kb.crystals.shape import bfdh_faces
+from openmm_kb.crystals.symmetry import face_images, face_phases
 from openmm_kb.forces.wolf import Wolf
 
 _ONE_LAYER = 0.002  # nm: centres of mass this close in height cannot be cut apart
@@ -97,14 +97,18 @@ class Cut:
         return face_name(self.face) + (f":{self.rank}" if self.rank > 1 else "")
 
     @property
+    def _splits_contacts(self) -> bool:
+        return self.rank == 1 and 0 < self.corrugated + self._corrugated_tails < 0.9 * self.total
+
+    @property
     def problems(self) -> tuple[str, ...]:
         """Why γ of this cut may not be that of the real face."""
         found = []
         if self.polar:
             found.append(polar_problem(self.dipole, "in each layer"))
         found += negative_problems(self.lj + self.lj_tail, self.coulomb + self.coulomb_tail, self.gamma)
-        corrugated = self.corrugated + self._corrugated_tails
-        if self.rank == 1 and 0 < corrugated < 0.9 * self.total:
+        if self._splits_contacts:
+            corrugated = self.corrugated + self._corrugated_tails
             found.append(
                 "every flat cut breaks strong contacts, such as a dimer's: the best has a static energy of "
                 f"{self.total:.0f} mJ/m², a corrugated one {corrugated:.0f}. Take γ as an upper bound for this face"
@@ -114,9 +118,9 @@ class Cut:
 
 def _same_gap(crystal: Crystal, face: Face, offset: float, middle: float, gap: float) -> bool:
     """Whether the plane at `offset`, or a symmetry copy of it, lies in the gap of that middle and width (nm)."""
-    images = np.array(face) @ crystal.rotations
+    images = face_images(crystal, face)
     signs = (images == face).all(axis=1).astype(int) - (-images == face).all(axis=1)
-    copies = (signs * offset + crystal.translations @ face)[signs != 0]
+    copies = (signs * offset + face_phases(crystal, face))[signs != 0]
     return bool((np.abs((copies - middle + 0.5) % 1 - 0.5) * spacing(crystal, face) < gap / 2).any())
 
 
@@ -149,7 +153,7 @@ class LatticeSums:
         wolf = Wolf(alpha=alpha, cutoff=coulomb_cutoff)
         self.energies = LatticeEnergies(matched, wolf, positive(lj_cutoff, NM, "lj_cutoff"))
         self.crystal = matched.crystal
-        self._force_field = force_field_names(matched.species)
+        self._force_field = matched.force_field
         self._by_gamma = by_gamma
 
     def _cut(self, face: Face, offset: float, gap: float) -> Cut:

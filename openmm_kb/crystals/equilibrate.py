@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import openmm
 
-from openmm_kb.builders.templates import as_stored, force_field_names
+from openmm_kb.builders.templates import as_stored
 from openmm_kb.core.box import reduced
 from openmm_kb.core.errors import InputError, KBWarning, SimulationError
 from openmm_kb.core.platforms import choose_platform
@@ -200,7 +200,7 @@ def equilibrate_in(
         )
     times = np.arange(1, len(boxes) + 1, dtype=np.float64) * _FRAME * model.timestep
     result = mean_cell(crystal, times, boxes, model.temperature, settings.pressure, problems)
-    result = replace(result, force_field=force_field_names(matched.species))
+    result = replace(result, force_field=matched.force_field)
     run.write_text("cell.txt", f"{result}\n")
     with run.writing("cell.png") as path:
         result.plot().savefig(path)

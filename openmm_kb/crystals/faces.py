@@ -1,16 +1,20 @@
 """Miller indices: reading them, their planes, their symmetry, and systematic absences."""
 
+import functools
+import itertools
 import math
 import operator
 import re
 from collections.abc import Sequence
 from typing import TypeAlias
 
+import gemmi
 import numpy as np
 
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.units import Floats
 from openmm_kb.crystals.crystal import Crystal
+from openmm_kb.crystals.symmetry import face_images, face_phases
 
 Face: TypeAlias = tuple[int, int, int]
 FaceLike: TypeAlias = str | Sequence[int]
@@ -56,18 +60,31 @@ def spacing(crystal: Crystal, face: Face) -> float:
 
 def equivalent_faces(crystal: Crystal, face: Face) -> list[Face]:
     """The face's form, its conventional member first. Opposite faces belong to it, since one cut makes both."""
-    images = np.array(face) @ crystal.rotations
+    images = face_images(crystal, face)
     form = {(h, k, m) for h, k, m in np.concatenate([images, -images]).tolist()}
     return sorted(form, key=lambda f: (sum(index < 0 for index in f), [index < 0 for index in f], [-i for i in f]))
 
 
-def first_order_present(crystal: Crystal, face: Face) -> int:
-    """The least n for which (nh, nk, nl) is not systematically absent: the number of like layers per spacing."""
-    unchanged = (np.array(face) @ crystal.rotations == face).all(axis=1)
-    phases = crystal.translations[unchanged] @ face
-    return next(n for n in range(1, 25) if np.allclose(n * phases, np.round(n * phases), atol=1e-6))
+@functools.lru_cache(maxsize=8)
+def _space_group(crystal: Crystal) -> gemmi.GroupOps | None:
+    """None if gemmi, which counts in 24ths, cannot hold the operations: some supercells, and cells with any origin."""
+    rotations, translations = (gemmi.Op.DEN * part for part in crystal._operations)
+    if crystal._operations[0].dtype.kind != "i" or not np.allclose(translations, translations.round(), atol=1e-4):
+        return None
+    operations = [gemmi.Op() for _ in rotations]
+    for operation, rotation, translation in zip(operations, rotations, translations, strict=True):
+        operation.rot, operation.tran = rotation.tolist(), translation.round().astype(int).tolist()
+    return gemmi.GroupOps([operation.wrap() for operation in operations])
+
+
+def like_layers(crystal: Crystal, face: Face) -> int:
+    """Like layers in one lattice spacing: the least n for which (nh, nk, nl) is not systematically absent."""
+    if (group := _space_group(crystal)) is not None:
+        return next(n for n in itertools.count(1) if not group.is_systematically_absent([n * index for index in face]))
+    phases = face_phases(crystal, face)[(face_images(crystal, face) == face).all(axis=1)]
+    return len(np.unique(np.rint(phases * len(phases)) % len(phases)))
 
 
 def layer_spacing(crystal: Crystal, face: Face) -> float:
     """The distance between like layers, in nm: the spacing, shortened by centring, screw axes and glides."""
-    return spacing(crystal, face) / first_order_present(crystal, face)
+    return spacing(crystal, face) / like_layers(crystal, face)

@@ -8,10 +8,10 @@ from openmm_kb.builders.assemble import assemble
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.read_pair_model import read_pair_model
 from openmm_kb.core.units import AVOGADRO, COULOMB, Floats, Ints
-from openmm_kb.crystals.cif.cell_contents import periodic_pairs
+from openmm_kb.crystals.cif.pairs import periodic_pairs
 from openmm_kb.crystals.cut_problems import ION
 from openmm_kb.crystals.ewald import EwaldSplit, LayerEnergies, neutral_charges
-from openmm_kb.crystals.faces import Face, first_order_present, reciprocal, spacing
+from openmm_kb.crystals.faces import Face, like_layers, reciprocal, spacing
 from openmm_kb.crystals.match import MatchedCrystal
 from openmm_kb.crystals.oriented import plane_basis
 from openmm_kb.forces.wolf import Wolf
@@ -127,7 +127,7 @@ class LatticeEnergies:
 
     def attachment_energy(self, face: Face, offset: float) -> float:
         """The lattice energy less that of a slice from this cut to the next like it, in kJ/mol of formula units."""
-        order = first_order_present(self.crystal, face)
+        order = like_layers(self.crystal, face)
         heights = self.crystal.centres @ reciprocal(self.crystal, face) - offset
         layers, within = np.divmod(np.floor(order * heights).astype(np.int64), order)
         between = self._screened @ (self._steps(face, order * layers + within, order) != 0)

@@ -98,18 +98,18 @@ def _polygons(normals: Floats, distances: Floats) -> list[Floats]:
         if len(points) >= 3:
             arms = points - points.mean(axis=0)
             points = points[np.argsort(np.arctan2(arms @ np.cross(normal, arms[0]), arms @ arms[0]))]
-        polygons.append(points if _area(points) > 1e-9 * distances.min() ** 2 else np.empty((0, 3)))
+        polygons.append(points if polygon_area(points) > 1e-9 * distances.min() ** 2 else np.empty((0, 3)))
     return polygons
 
 
-def _area(polygon: Floats) -> float:
+def polygon_area(polygon: Floats) -> float:
     if len(polygon) < 3:
         return 0.0
     return float(np.linalg.norm(np.cross(polygon, np.roll(polygon, 1, axis=0)).sum(axis=0)) / 2)
 
 
 def _fractions(polygons: list[Floats], form_of_plane: Ints) -> Floats:
-    areas = np.bincount(form_of_plane, [_area(polygon) for polygon in polygons])
+    areas = np.bincount(form_of_plane, [polygon_area(polygon) for polygon in polygons])
     return areas / areas.sum()
 
 
@@ -172,7 +172,7 @@ def wulff_shape(crystal: Crystal, energies: Mapping[Any, Estimate | float], *, s
         f: Estimate(float(v), float(e), doubt=first_doubt(*given))
         for f, v, e in zip(faces, _fractions(polygons, form_of_plane), spread, strict=True)
     }
-    size = (distances @ [_area(polygon) for polygon in polygons] / 3) ** (1 / 3)
+    size = (distances @ [polygon_area(polygon) for polygon in polygons] / 3) ** (1 / 3)
     corners = tuple(polygon / size for polygon in polygons)
     return Shape(tuple(faces), shares, planes, form_of_plane, normals, distances / size, corners, crystal.cell)
 

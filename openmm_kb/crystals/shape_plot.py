@@ -1,42 +1,100 @@
-"""A crystal's shape, with each form's share of the area."""
+"""Pictures of a crystal's shapes, with their faces labelled."""
+
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+from matplotlib.patches import Patch, Polygon
 
-from openmm_kb.core.figures import finish, new_figure
+from openmm_kb.core.figures import finish, literal, new_figure
 from openmm_kb.core.text import FilePath
-from openmm_kb.crystals.faces import face_name
-from openmm_kb.crystals.shape import Shape
+from openmm_kb.core.units import Floats
+from openmm_kb.crystals.crystal import box_of_cell
+from openmm_kb.crystals.faces import Face, face_name
+from openmm_kb.crystals.shape import Shape, polygon_area
 
-_ELEVATION, _AZIMUTH = 25, 35  # degrees
+_PALETTE = [*colormaps["Set3"](np.arange(12)), *colormaps["tab20"](np.arange(20)), *colormaps["Pastel2"](np.arange(8))]
+_LABELLED = 0.012  # the least area in the picture that has room for a label, if the picture's half-width is 1
+_IN_LEGEND = 10  # forms
+
+
+def _view(shapes: list[Shape]) -> Floats:
+    """Right, up and toward the eye, for the view from above that shows most of every form."""
+    best, views = [], []
+    areas = [np.array([polygon_area(polygon) for polygon in shape.polygons]) for shape in shapes]
+    for up in np.radians([25, 15, 35]):
+        for around in np.radians(np.arange(35, 395, 20)):
+            eye = np.array([np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)])
+            right = np.array([-np.sin(around), np.cos(around), 0])
+            views.append(np.array([right, np.cross(eye, right), eye]))
+            seen = (area * np.maximum(shape.normals @ eye, 0) for shape, area in zip(shapes, areas, strict=True))
+            best.append(round(sum(np.sqrt(each).sum() for each in seen), 6))
+    return views[int(np.argmax(best))]
+
+
+def _draw_body(axes: Any, shape: Shape, colours: Mapping[Face, Any], view: Floats) -> None:
+    """The near side of a convex body, where no face hides another."""
+    reach = np.abs(np.concatenate(shape.polygons) @ view[:2].T).max()
+    for k, polygon in enumerate(shape.polygons):
+        facing = shape.normals[k] @ view[2]
+        if len(polygon) and facing > 0:
+            corners = polygon @ view[:2].T / reach
+            axes.add_patch(Polygon(corners, facecolor=colours[shape.faces[shape.form_of_plane[k]]], edgecolor="0.2"))
+            if polygon_area(polygon) * facing / reach**2 > _LABELLED * len(face_name(tuple(shape.planes[k]))) / 2:
+                name = f"({face_name(tuple(shape.planes[k]))})".replace("-", "−")
+                axes.text(*corners.mean(axis=0), name, ha="center", va="center", fontsize=6.5)
+    if shape._cell is not None:
+        origin, edges = np.array([-1.15, -0.85]), box_of_cell(shape._cell) / shape._cell[:3, None] @ view[:2].T
+        for name, edge in zip("abc", edges, strict=True):
+            axes.plot(*np.array([origin, origin + 0.18 * edge]).T, color="0.4", linewidth=0.8)
+            axes.text(*(origin + 0.25 * edge), name, ha="center", va="center", fontsize=7, style="italic")
+    axes.set(xlim=(-1.42, 1.05), ylim=(-1.12, 1.05), aspect="equal")
+    axes.set_axis_off()
+
+
+def _colours(faces: list[Face]) -> dict[Face, Any]:
+    return {face: _PALETTE[k % len(_PALETTE)] for k, face in enumerate(dict.fromkeys(faces))}
 
 
 def plot_shape(shape: Shape, file: FilePath | None = None) -> Figure:
-    """The body, with a along x and b in the xy plane, beside a bar for each form."""
-    figure, (unused, bars) = new_figure(1, 2)
-    unused.remove()
-    body = figure.add_subplot(1, 2, 1, projection="3d", proj_type="ortho", elev=_ELEVATION, azim=_AZIMUTH)
-    colours = colormaps["Set3"](np.arange(len(shape.faces)) % 12)
-    up, around = np.radians([_ELEVATION, _AZIMUTH])
-    facing = shape.normals @ [np.cos(up) * np.cos(around), np.cos(up) * np.sin(around), np.sin(up)]
-    # Only the near side: matplotlib sorts whole polygons by depth, and would draw some far ones over it.
-    shown = [k for k, polygon in enumerate(shape.polygons) if len(polygon) and facing[k] > 0]
-    polygons = [shape.polygons[k] for k in shown]
-    closed = [np.vstack([polygon, polygon[:1]]) for polygon in polygons]  # or those with fewer corners lose an edge
-    body.add_collection3d(Poly3DCollection(closed, facecolors=colours[shape.form_of_plane[shown]], edgecolors="0.2"))
-    for k, polygon in zip(shown, polygons, strict=True):
-        if facing[k] > 0.2 and np.ptp(polygon, axis=0).sum() > 0.6:
-            name = f"({face_name(tuple(shape.planes[k]))})"
-            body.text(*polygon.mean(axis=0), name, ha="center", va="center", fontsize=7, zorder=10)
-    reach = np.abs(np.concatenate(polygons)).max()
-    body.set(xlim=(-reach, reach), ylim=(-reach, reach), zlim=(-reach, reach))
-    body.set_box_aspect((1, 1, 1), zoom=1.4)
-    body.set_axis_off()
+    """The body beside a bar for each form."""
+    figure, (body, bars) = new_figure(1, 2)
+    colours = _colours(list(shape.faces))
+    _draw_body(body, shape, colours, _view([shape]))
     values, errors = 100 * np.array([(share.value, share.error) for share in shape.area_fractions.values()]).T
-    names = [f"{{{face_name(face)}}}" for face in shape.faces]
-    bars.barh(names, values, xerr=np.nan_to_num(errors) if errors.any() else None, color=colours, edgecolor="0.2")
+    names, errors = [f"{{{face_name(face)}}}" for face in shape.faces], np.nan_to_num(errors)
+    bars.barh(names, values, xerr=errors if errors.any() else None, color=list(colours.values()), edgecolor="0.2")
     bars.set(xlabel="share of the area (%)", xlim=(0, None))
     bars.invert_yaxis()
+    return finish(figure, file)
+
+
+def _largest_first(shape: Shape) -> list[Face]:
+    return sorted(
+        (face for face in shape.faces if shape.area_fractions[face].value),
+        key=lambda face: -shape.area_fractions[face].value,
+    )
+
+
+def plot_shapes(shapes: Mapping[str, Shape | None], title: str, file: FilePath | None = None) -> Figure:
+    """Shapes of one crystal side by side, seen from one direction, with one colour for each form."""
+    figure, [panels] = new_figure(1, len(shapes), squeeze=False)
+    figure.set_figheight(5.2)
+    present = [shape for shape in shapes.values() if shape is not None]
+    colours, view = _colours([face for shape in present for face in _largest_first(shape)]), _view(present)
+    for axes, (name, shape) in zip(panels, shapes.items(), strict=True):
+        axes.set_title(name)
+        if shape is None:
+            axes.text(0.5, 0.5, "These faces enclose no shape", ha="center")
+            axes.set_axis_off()
+            continue
+        _draw_body(axes, shape, colours, view)
+        entries = []
+        for face in _largest_first(shape)[:_IN_LEGEND]:
+            label = f"{{{face_name(face)}}} {100 * shape.area_fractions[face].value:.1f} %".replace("-", "−")
+            entries.append(Patch(facecolor=colours[face], edgecolor="0.2", label=label))
+        axes.legend(handles=entries, loc="upper center", bbox_to_anchor=(0.55, 0), ncols=3, fontsize=8, frameon=False)
+    figure.suptitle(literal(title))
     return finish(figure, file)

@@ -7,7 +7,6 @@ from typing import Any
 
 import openmm
 
-from openmm_kb.builders.templates import force_field_names
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.core.text import FilePath
@@ -166,6 +165,8 @@ def crystal_surfaces(
         RunFiles(Path(out).expanduser()).check_folder(_KIND)
     old = begun_without_tails(out, _KIND)
     crystal, platform = as_crystal(crystal), choose_platform(platform)
+    if old and crystal._record.symmetry_found:
+        crystal = crystal.without_symmetry(crystal.box, crystal.molecules)
     matched = match_crystal(crystal, stored_molecules(molecules, out))
     if alpha is None:
         alpha = Wolf.alpha if old else _default_alpha(matched, coulomb_cutoff)
@@ -209,7 +210,7 @@ def crystal_surfaces(
         energies = {name: with_order_checked(energies[name], slab, name) for name, slab in slabs.items()}
 
         shape, notes = _shape(crystal, cuts, energies)
-        problems = list(getattr(matched, "problems", ()))
+        problems = list(matched.problems)
         if equilibrium is None:
             notes.append(_AS_GIVEN)
         else:
@@ -222,7 +223,6 @@ def crystal_surfaces(
             )
         for name, cut in cuts.items():
             problems += [f"({name}): {text}" for text in dict.fromkeys([*cut.problems, *energies[name].problems])]
-        force_field = force_field_names(matched.species)
-        result = CrystalSurfaces(energies, cuts, equilibrium, shape, tuple(notes), tuple(problems), force_field)
+        result = CrystalSurfaces(energies, cuts, equilibrium, shape, tuple(notes), tuple(problems), matched.force_field)
         write_report(result, run)
     return result
