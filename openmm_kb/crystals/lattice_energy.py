@@ -1,5 +1,6 @@
 """Energies of a rigid crystal: of the lattice, across a cut, and of a growth slice."""
 
+import functools
 import math
 
 import numpy as np
@@ -81,6 +82,10 @@ class LatticeEnergies:
         atoms = None if molecules is None else np.flatnonzero(np.isin(self._owner, molecules))
         return self._ewald.layers(*self._stacked(face, layers), atoms)
 
+    @functools.cached_property
+    def _smooth_bulk(self) -> Floats:
+        return self._ewald.bulk(self._positions, self.crystal.box)
+
     def _per_new_area(self, face: Face, across: Floats) -> Floats:
         return -MJ_M2 * across * spacing(self.crystal, face) / (2 * self.crystal.volume)
 
@@ -122,7 +127,7 @@ class LatticeEnergies:
             types, charges = np.ix_(model.types[atoms], model.types[atoms]), ewald.charges[atoms]
             within[0] += np.sum(model.c12[types] * ewald.smooth(r, 12) - model.c6[types] * ewald.smooth(r, 6)) / 2
             within[1] += COULOMB * charges @ ewald.smooth(r, 1) @ charges / 2
-        energy = self._screened.sum(axis=1) + ewald.bulk(self._positions, self.crystal.box) - within
+        energy = self._screened.sum(axis=1) + self._smooth_bulk - within
         return energy / self.formula_units
 
     def attachment_energy(self, face: Face, offset: float) -> float:
@@ -131,6 +136,6 @@ class LatticeEnergies:
         heights = self.crystal.centres @ reciprocal(self.crystal, face) - offset
         layers, within = np.divmod(np.floor(order * heights).astype(np.int64), order)
         between = self._screened @ (self._steps(face, order * layers + within, order) != 0)
-        slices = (self._smooth(face, layers, np.flatnonzero(within == k)).layer for k in np.unique(within))
-        energy = between + self._ewald.bulk(self._positions, self.crystal.box) - sum(slices)
+        one_slice = self._smooth(face, layers, np.flatnonzero(within == within[0])).layer
+        energy = between + self._smooth_bulk - order * one_slice
         return float(energy.sum() / self.formula_units)

@@ -16,8 +16,10 @@ from openmm_kb.crystals.faces import Face, face_name
 from openmm_kb.crystals.shape import Shape, polygon_area
 
 _PALETTE = [*colormaps["Set3"](np.arange(12)), *colormaps["tab20"](np.arange(20)), *colormaps["Pastel2"](np.arange(8))]
-_LABELLED = 0.012  # the least area in the picture that has room for a label, if the picture's half-width is 1
-_IN_LEGEND = 10  # forms
+# In a picture whose half-width is 1:
+_NARROWEST = 0.05  # the least width of a face that is labelled
+_LABEL = (0.25, 0.08)  # a label's width and height
+_IN_LEGEND = 18  # forms
 
 
 def _view(shapes: list[Shape]) -> Floats:
@@ -37,14 +39,16 @@ def _view(shapes: list[Shape]) -> Floats:
 def _draw_body(axes: Any, shape: Shape, colours: Mapping[Face, Any], view: Floats) -> None:
     """The near side of a convex body, where no face hides another."""
     reach = np.abs(np.concatenate(shape.polygons) @ view[:2].T).max()
-    for k, polygon in enumerate(shape.polygons):
-        facing = shape.normals[k] @ view[2]
-        if len(polygon) and facing > 0:
-            corners = polygon @ view[:2].T / reach
-            axes.add_patch(Polygon(corners, facecolor=colours[shape.faces[shape.form_of_plane[k]]], edgecolor="0.2"))
-            if polygon_area(polygon) * facing / reach**2 > _LABELLED * len(face_name(tuple(shape.planes[k]))) / 2:
-                name = f"({face_name(tuple(shape.planes[k]))})".replace("-", "−")
-                axes.text(*corners.mean(axis=0), name, ha="center", va="center", fontsize=6.5)
+    seen = np.array([polygon_area(polygon) for polygon in shape.polygons]) * (shape.normals @ view[2]) / reach**2
+    labelled: list[Floats] = []
+    for k in np.argsort(-seen)[: np.count_nonzero(seen > 0)]:
+        corners = shape.polygons[k] @ view[:2].T / reach
+        axes.add_patch(Polygon(corners, facecolor=colours[shape.faces[shape.form_of_plane[k]]], edgecolor="0.2"))
+        middle, length = corners.mean(axis=0), np.linalg.norm(np.ptp(corners, axis=0))
+        if seen[k] / length > _NARROWEST and all((np.abs(middle - other) > _LABEL).any() for other in labelled):
+            name = f"({face_name(tuple(shape.planes[k]))})".replace("-", "−")
+            axes.text(*middle, name, ha="center", va="center", fontsize=6.5)
+            labelled.append(middle)
     if shape._cell is not None:
         origin, edges = np.array([-1.15, -0.85]), box_of_cell(shape._cell) / shape._cell[:3, None] @ view[:2].T
         for name, edge in zip("abc", edges, strict=True):

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import time
 
+import gemmi
 import numpy as np
 import pytest
 from support.crystals import TINY_POTENTIAL, TINY_SAMPLING, cif_path
@@ -16,6 +17,7 @@ from support.crystals import TINY_POTENTIAL, TINY_SAMPLING, cif_path
 import openmm_kb as kb
 from openmm_kb.cli.main import main
 from openmm_kb.cli.surface import command
+from openmm_kb.runs.directory import RunFiles
 
 HEADLINE = shlex.split(
     "surface naphthalene.cif --molecule naphthalene.prmtop --face 001 --face 110 --face 2,0,-1 --temperature 200 "
@@ -59,7 +61,7 @@ def kill_when(arguments, ready):
 
 
 def test_headline_command_survives_kill_9_and_a_full_disk(folder, capsys, monkeypatch):
-    arguments = [*HEADLINE, *SHORT, "--cell-duration=0.5", "--seed=1"]
+    arguments = [*HEADLINE, *SHORT, "--cell-duration=0.5", "--tail-duration=0", "--seed=1"]
     kill_when([*arguments, "--workers=1"], lambda: len(list(folder.glob("run/windows/001/backward/[0-9]*"))) > 1)
     before, cell = samples(folder), (folder / "run/cell.npz").read_bytes()
     assert before and not (folder / "run/surfaces.csv").exists()
@@ -95,18 +97,31 @@ def test_on_a_dask_cluster(folder, capsys):
     assert sum(done.values()) >= 2 + 3 * 2 * 2  # the cell, the warming, and two tasks for each visit of a window
 
 
-def test_static_estimate_ranks_the_bfdh_faces(folder, capsys):
-    code, output, _ = run(capsys, *HEADLINE[:4], "--static")
+def test_static_answer_from_a_bare_cif(folder, capsys):
+    code, output, _ = run(capsys, *HEADLINE[:2], "--static", *HEADLINE[4:10])
     rows = [line.split() for line in output.splitlines() if line.startswith("(") and ":" not in line]
-    cuts = kb.list_cuts("naphthalene.cif", "naphthalene.prmtop")
+    cuts = kb.list_cuts("naphthalene.cif", faces=["001", "110", "20-1"])
     assert code == 0 and rows[0][0] == "(001)"  # naphthalene's cleavage plane
-    assert [float(row[1]) for row in rows] == pytest.approx([each[0].gamma for each in cuts.values()], abs=0.051)
-    assert "Wulff shape of these" in output and not (folder / "run").exists()
+    assert [float(row[1]) for row in rows] == pytest.approx([each[0].total for each in cuts.values()], abs=0.051)
+    assert all(text in output for text in ("2 × c1ccc2ccccc2c1", "Sage", "Lattice energy", "Growth shape: {001}"))
+    assert (folder / "naphthalene-static/shapes.png").read_bytes().startswith(b"\x89PNG")
+    block = gemmi.cif.read(str(folder / "naphthalene-static/wulff.cif")).sole_block()
+    assert len(block.find_values("_exptl_crystal_face_perp_dist")) == 2 + 4 + 2
 
 
-def test_built_in_crystal_needs_no_files(capsys):
-    code, output, _ = run(capsys, "surface", "benzoic-acid", "--static", "--face", "001")
-    assert code == 0 and "(001:2)" in output
+def test_a_static_answer_replaces_no_other_and_leaves_the_run_its_folder(folder, capsys, monkeypatch):
+    monkeypatch.setattr(kb.StaticSurfaces, "plot", lambda self, file: file.touch())
+    for face in ("001", "100", "001"):
+        code, output, _ = run(capsys, "surface", "benzoic-acid", "--static", "--face", face, "--out", "run")
+    assert code == 0 and "(001:2)" in output and "CHARMM" in output
+    assert sorted(path.name for path in folder.glob("run/*")) == ["static", "static-2"]
+    RunFiles(folder / "run").check_folder("crystal surfaces")
+
+
+def test_a_dry_run_prints_the_plan_and_leaves_nothing(folder, capsys):
+    code, output, _ = run(capsys, *HEADLINE, *SHORT, "--workers=1", "--dry-run")
+    assert code == 0 and not (folder / "run").exists()
+    assert all(text in output for text in ("constant pressure", "75,000 steps", "(20-1), 3 windows", "The tails"))
 
 
 def test_defaults_are_those_of_the_function():
@@ -119,7 +134,8 @@ def test_defaults_are_those_of_the_function():
     ("arguments", "message"),
     [
         (HEADLINE[:-2], "give --temperature and --out"),
-        ([*HEADLINE[:2], *HEADLINE[4:]], "give the force field of C10H8 with --molecule"),
+        ([*HEADLINE[:2], *HEADLINE[4:], "--smiles", "CCO"], "C2H6O"),
+        ([*HEADLINE, "--tail-duration", -1], "0 for static tails"),
         ([*HEADLINE, "--face", "1,1"], "'1,1' is not a face"),
         ([*HEADLINE, "--block", "other"], "no structure in a block 'other'"),
         ([*HEADLINE, "--workers", 2, "--scheduler", "unused"], "not both"),

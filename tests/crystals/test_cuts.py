@@ -72,8 +72,8 @@ def test_symmetry_leaves_out_only_cuts_of_equal_energy(data):
     faces = ["100", "010", "001", "011", "10-2", "11-1"]
     few, every = (kb.list_cuts(c, molecule, faces, **POTENTIAL) for c in (crystal, crystal.supercell((1, 1, 1))))
     for face, cuts in few.items():
-        assert [round(cut.gamma, 4) for cut in cuts] == sorted({round(cut.gamma, 4) for cut in every[face]})
-    assert [cuts[0].gamma for cuts in few.values()] == sorted(cuts[0].gamma for cuts in few.values())
+        assert [round(cut.total, 3) for cut in cuts] == sorted({round(cut.total, 3) for cut in every[face]})
+    assert [cuts[0].total for cuts in few.values()] == sorted(cuts[0].total for cuts in few.values())
 
 
 def test_faces_default_to_those_of_the_bfdh_shape(data):

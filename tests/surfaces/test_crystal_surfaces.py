@@ -10,8 +10,7 @@ import pytest
 from support.crystals import TINY_POTENTIAL, TINY_SAMPLING, cif_path, cif_text, read_cif
 
 import openmm_kb as kb
-from openmm_kb.surfaces import crystal_surfaces as driver
-from openmm_kb.surfaces.free_energy import SurfaceEnergy
+from openmm_kb.surfaces.free_energy import SurfaceEnergy, SurfaceSampler
 from openmm_kb.surfaces.report import CrystalSurfaces
 
 pytestmark = pytest.mark.filterwarnings("ignore::openmm_kb.KBWarning")
@@ -35,11 +34,16 @@ def test_faces_are_added_to_a_run_and_reported(tmp_path, benzene):
     assert list(result) == ["010", "111"]
     assert result[0, 1, 0].gamma == first["010"].gamma
     assert "the BFDH rule also expects 021, 100, 001, 210" in str(result)
-    shape = kb.wulff_shape(kb.read_crystal("benzene"), {name: each.gamma for name, each in result.items()})
+    shape = kb.wulff_shape(kb.read_crystal("benzene"), {name: each.total for name, each in result.items()})
     rows = list(csv.DictReader((tmp_path / "surfaces.csv").read_text(encoding="utf-8").splitlines()))
     for row, (name, each), share in zip(rows, result.items(), shape.area_fractions.values(), strict=True):
         assert row["h"] + row["k"] + row["l"] == name
         assert float(row["gamma_mJ_m2"]) == pytest.approx(each.lj.value + each.coulomb.value)
+        tails = float(row["lj_tail_mJ_m2"]) + float(row["coulomb_tail_mJ_m2"])
+        assert float(row["total_mJ_m2"]) == pytest.approx(each.gamma.value + tails)
+        assert float(row["total_error"]) > each.gamma.error and "CHARMM" not in row["force_field"]
+        # So cold a crystal has nearly the static tails.
+        assert tails == pytest.approx(result.cuts[name].lj_tail + result.cuts[name].coulomb_tail, rel=0.1)
         assert float(row["area_fraction"]) == pytest.approx(share.value)
         # In the bulk, the integrand is n times the static energy, less the little that heat and relaxation take.
         assert each.integral.total.means[-1] / 4 == pytest.approx(float(row["static_mJ_m2"]), rel=0.15)
@@ -52,7 +56,7 @@ def test_faces_are_added_to_a_run_and_reported(tmp_path, benzene):
 
 def test_two_mixing_functions_agree_on_a_real_face(data):
     files = cif_path(data, "naphthalene"), data / "molecules/naphthalene.prmtop"
-    options = OPTIONS | {"temperature": 30, "windows": 5, "duration": 0.4, "equilibration": 0.4, "interval": 5}
+    options = OPTIONS | {"temperature": 30, "windows": 5, "duration": 0.4, "tail_duration": 0, "equilibration": 0.4, "interval": 5}
     results = [kb.crystal_surfaces(*files, "001", mixing=rule, **options) for rule in ("trigonometric", None)]
     sine, quartic = (result["001"].gamma for result in results)
     assert results[0]["001"].integral.total.means[-1] == 0  # f′(1)
@@ -63,10 +67,10 @@ def test_two_mixing_functions_agree_on_a_real_face(data):
 
 
 def test_faces_are_cut_from_the_mean_cell(tmp_path, benzene, monkeypatch):
-    def stop(faces, *args, **options):
+    def stop(self, faces, starts):
         raise StopIteration(faces)
 
-    monkeypatch.setattr(driver, "surface_energies", stop)
+    monkeypatch.setattr(SurfaceSampler, "energies", stop)
     with pytest.raises(StopIteration) as stopped:
         kb.crystal_surfaces("benzene", benzene, "010", out=tmp_path, **OPTIONS | {"cell_duration": 0.6})
     with np.load(tmp_path / "cell.npz") as stored:
@@ -78,7 +82,7 @@ def test_faces_are_cut_from_the_mean_cell(tmp_path, benzene, monkeypatch):
 
 
 def test_lost_molecules_and_a_failed_face_reach_the_report(tmp_path, benzene, monkeypatch):
-    def sampled(faces, *args, **options):
+    def sampled(self, faces, starts):
         moved = faces["111"].positions.copy()
         moved[:12, 2] += 0.5
         frames = {0.0: (kb.Frame(moved, faces["111"].box),)}
@@ -88,7 +92,7 @@ def test_lost_molecules_and_a_failed_face_reach_the_report(tmp_path, benzene, mo
             "010": SurfaceEnergy(*none, 1.0, 1.0, None, ("blew up",), {}),
         }
 
-    monkeypatch.setattr(driver, "surface_energies", sampled)
+    monkeypatch.setattr(SurfaceSampler, "energies", sampled)
     monkeypatch.setattr(CrystalSurfaces, "plot", lambda self, file: self.shape.plot(file))
     with pytest.warns(kb.KBWarning, match=r"111: up to .* have left their sites"):
         result = kb.crystal_surfaces("benzene", benzene, ["111", "010"], out=tmp_path, **OPTIONS)
