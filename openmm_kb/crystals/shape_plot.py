@@ -64,7 +64,9 @@ def _colours(faces: list[Face]) -> dict[Face, Any]:
 
 def plot_shape(shape: Shape, file: FilePath | None = None) -> Figure:
     """The body beside a bar for each form."""
-    figure, (body, bars) = new_figure(1, 2)
+    figure, bars = new_figure()
+    figure.set_figwidth(2 * figure.get_figwidth())
+    body = bars.inset_axes((-1.35, -0.1, 1.15, 1.1))
     colours = _colours(list(shape.faces))
     _draw_body(body, shape, colours, _view([shape]))
     values, errors = 100 * np.array([(share.value, share.error) for share in shape.area_fractions.values()]).T

@@ -158,7 +158,9 @@ def static_surfaces_of(matched: MatchedCrystal, faces: Any, potential: Mapping[s
     ionic, lattice_energy = sums.energies.ionic, float(sums.energies.lattice_energy().sum())
 
     sound = [face for face, (best, *_) in cuts.items() if best.total > 0 and not (ionic and best.polar)]
-    growth = _shape(crystal, {face: -attachment[face] for face in sound if attachment[face] < 0}, [0] if faces is None else [])
+    growth = _shape(
+        crystal, {face: -attachment[face] for face in sound if attachment[face] < 0}, [0] if faces is None else []
+    )
     wulff = _shape(crystal, {face: cuts[face][0].total for face in sound}, _SLIVERS if faces is None else [])
     if faces is None:
         shown = {face for shape in (bfdh, growth, wulff) if shape for face in shape.faces}

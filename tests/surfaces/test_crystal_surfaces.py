@@ -56,7 +56,14 @@ def test_faces_are_added_to_a_run_and_reported(tmp_path, benzene):
 
 def test_two_mixing_functions_agree_on_a_real_face(data):
     files = cif_path(data, "naphthalene"), data / "molecules/naphthalene.prmtop"
-    options = OPTIONS | {"temperature": 30, "windows": 5, "duration": 0.4, "tail_duration": 0, "equilibration": 0.4, "interval": 5}
+    options = OPTIONS | {
+        "temperature": 30,
+        "windows": 5,
+        "duration": 0.4,
+        "tail_duration": 0,
+        "equilibration": 0.4,
+        "interval": 5,
+    }
     results = [kb.crystal_surfaces(*files, "001", mixing=rule, **options) for rule in ("trigonometric", None)]
     sine, quartic = (result["001"].gamma for result in results)
     assert results[0]["001"].integral.total.means[-1] == 0  # f′(1)

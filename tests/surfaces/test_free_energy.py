@@ -23,7 +23,7 @@ SHORT = {"windows": 5, "duration": 2}
 def gamma(cleaved, **options):
     dynamics = {"duration": 10, "equilibration": 0.4, "timestep": 0.01, "interval": 5, "friction": 20}
     rest = {"temperature": pair.TEMPERATURE, "windows": 9, "seed": 1, "workers": 1, "platform": "CPU"}
-    return kb.surface_free_energy(cleaved, **{**dynamics, **rest, "progress": False, **options})
+    return kb.surface_free_energy(cleaved, **{**dynamics, **rest, "progress": False, "tail_duration": 0, **options})
 
 
 def assert_exact(result, largest_error):
