@@ -106,7 +106,14 @@ def test_a_polar_cut_is_caught_by_cleave_and_reaches_the_result(tmp_path):
     assert any("negative" in problem and "Like charges" in problem for problem in cleaved.problems)
     with pytest.warns(kb.KBWarning, match="the slab is polar"):
         kb.static_surface_energy(cleaved)
-    options = {"windows": 3, "duration": 0.004, "timestep": 0.0001, "interval": 1, "equilibration": 0, "tail_duration": 0}
+    options = {
+        "windows": 3,
+        "duration": 0.004,
+        "timestep": 0.0001,
+        "interval": 1,
+        "equilibration": 0,
+        "tail_duration": 0,
+    }
     result = kb.surface_free_energy(cleaved, temperature=300, platform="CPU", **options, **QUIET)
     assert "the slab is polar" in result.problems[0] and "static ones" in str(result)
 
