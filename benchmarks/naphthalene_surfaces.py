@@ -1,4 +1,4 @@
-"""Naphthalene at 200 K: three faces with short cutoffs, and (001) again with the default ones."""
+"""Naphthalene at 200 K: three faces with cutoffs of 1.0 nm, and (001) again with 1.2 nm and another damping."""
 
 import argparse
 from pathlib import Path
@@ -9,8 +9,8 @@ import numpy as np
 import openmm_kb as kb
 
 RUNS: dict[str, dict[str, Any]] = {
-    "short": {"faces": ["001", "110", "20-1"], "alpha": 2.0, "coulomb_cutoff": 1.0, "lj_cutoff": 1.0, "seed": 1},
-    "default": {"faces": ["001"], "seed": 2},
+    "1.0": {"faces": ["001", "110", "20-1"], "alpha": 2.0, "coulomb_cutoff": 1.0, "lj_cutoff": 1.0, "seed": 1},
+    "1.2": {"faces": ["001"], "alpha": 0.75, "coulomb_cutoff": 1.2, "lj_cutoff": 1.2, "seed": 2},
 }
 
 
@@ -28,12 +28,12 @@ def main() -> None:
     results = []
     for name, options in RUNS.items():
         result = kb.crystal_surfaces(arguments.cif, arguments.molecule, out=arguments.out / name, **options, **shared)
-        print(f"With {name} cutoffs\n{result}\n", flush=True)
+        print(f"With cutoffs of {name} nm\n{result}\n", flush=True)
         results.append(result["001"])
     for part in ("gamma", "total"):
         a, b = (getattr(result, part) for result in results)
         print(
-            f"{part} of (001), short less default:", kb.Estimate(a.value - b.value, float(np.hypot(a.error, b.error)))
+            f"{part} of (001), 1.0 nm less 1.2 nm:", kb.Estimate(a.value - b.value, float(np.hypot(a.error, b.error)))
         )
 
 

@@ -103,10 +103,12 @@ def command(
     sources = [*(molecule or []), *(f"smiles:{text}" for text in smiles or [])]
     if not sources and not forcefield and not Path(crystal).is_file():
         sources = [crystal]  # a built-in crystal has its built-in molecule
-    molecules = molecule_sources(sources, forcefield) or None
+    molecules = molecule_sources(sources, forcefield, kinds=True) or None
     with warnings.catch_warnings():
         if not static:
             warnings.simplefilter("ignore", KBWarning)  # crystal_surfaces gives them
+        if molecules and len(molecules) > len(sources):  # a whole system's file, of which the crystal needs a part
+            molecules = list(match_crystal(structure, sources, forcefield=forcefield).species)
         matched = match_crystal(structure, molecules)
     print("\n".join(matched.describe()), flush=True)
     potential: dict[str, Any] = {"coulomb_cutoff": coulomb_cutoff, "lj_cutoff": lj_cutoff}

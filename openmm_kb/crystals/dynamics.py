@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import openmm
 
+from openmm_kb.builders.assemble import terms_between
 from openmm_kb.core.box import state_box
 from openmm_kb.core.errors import InputError, SimulationError
 from openmm_kb.core.interrupts import raise_if_interrupted
@@ -66,6 +67,7 @@ class CrystalModel:
             "timestep": self.timestep,
             "constraints": self.constraints,
             **self.potential,
+            **terms_between(matched.species),
         }
 
 

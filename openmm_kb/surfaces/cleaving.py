@@ -10,6 +10,7 @@ import numpy as np
 import openmm
 
 from openmm_kb.core.box import state_box, volume
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, KBWarning, SimulationError
 from openmm_kb.core.molecules import Molecules, find_molecules
 from openmm_kb.core.platforms import warn_of_missed_pairs
@@ -259,7 +260,7 @@ def cleave(
     """
     if (axis := count(axis, "axis", 0)) > 2:
         raise InputError(f"axis must be 0, 1 or 2, not {axis}")
-    mixing = cleaving_rule(n, mixing)
+    system, mixing = original_system(system), cleaving_rule(n, mixing)
     hamiltonian, own = read_hamiltonian(system, alpha, coulomb_cutoff, lj_cutoff, soft_core, polarization=True)
     molecules = find_molecules(system)
     positions = vectors(positions, NM, "positions", system.getNumParticles())

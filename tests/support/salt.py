@@ -3,9 +3,9 @@
 import numpy as np
 import openmm
 from openmm import app
+from support.crystals import cif_text, read_cif
 
 import openmm_kb as kb
-from support.crystals import cif_text, read_cif
 
 SPACING = 0.282  # nm from Na to Cl
 MADELUNG = 1.7475645946

@@ -79,6 +79,12 @@ def cleaving(out):
     return (kb.surface_free_energy(cleaved, temperature=10, out=out, **WINDOWS, **QUIET).gamma.value,)
 
 
+def cleaving_with_tails(out):
+    cleaved = kb.cleave(argon(True)[1], GRID + 0.125, lj_cutoff=0.5, compare_forces=False)
+    result = kb.surface_free_energy(cleaved, temperature=10, out=out, **WINDOWS, **QUIET)
+    return result.gamma.value, result.total.value
+
+
 def solvation(out):
     mixed = kb.mix_solutes(argon(True)[1], GRID, b=[0])
     return (kb.mixing_free_energy(mixed, temperature=50, out=out, **WINDOWS, **QUIET).free_energy.value,)
@@ -222,6 +228,7 @@ RUNS = (shooting, umbrella, cleaving, solvation, shifts, bias_and_cluster, liqui
 KINDS = {kind.__name__: kind for kind in (*RUNS, committors, solvation_command, tables, tuned_systems, pickles)}
 KINDS["accelerated_system"] = accelerated_system
 KINDS["pyridine"] = pyridine
+KINDS["cleaving_with_tails"] = cleaving_with_tails
 
 
 def numbers(name, folder):

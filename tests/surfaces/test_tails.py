@@ -163,3 +163,10 @@ def test_a_run_of_the_first_release_has_static_tails_until_it_is_asked_for_more(
     cleaved = pickle.loads((tmp_path / "pickles" / "cleaved-numba").read_bytes())
     with pytest.warns(kb.KBWarning, match="lacks the Coulomb tail"):
         kb.static_surface_energy(cleaved, tails=True)
+
+
+def test_an_accelerated_system_is_cleaved_as_its_original(dmso):
+    _, system, positions = dmso
+    plain, fast = (kb.cleave(each, positions, **SHORT) for each in (system, kb.accelerate(system)))
+    assert fast._static_tails == pytest.approx(plain._static_tails)
+    assert fast.system.getNumForces() == plain.system.getNumForces()
