@@ -28,7 +28,9 @@ from support.cleaving import (
 import openmm_kb as kb
 from openmm_kb.forces.wolf_system import BACKENDS
 
-pytestmark = pytest.mark.filterwarnings("error::openmm_kb.KBWarning")
+# These cells are random, and no crystals: their halves may repel each other, or be charged.
+NO_CRYSTAL = "ignore:γ (with the cutoffs )?is negative|the System has a net charge|the slab is polar"
+pytestmark = pytest.mark.filterwarnings("error::openmm_kb.KBWarning", NO_CRYSTAL)
 each_backend = pytest.mark.parametrize("backend", BACKENDS)
 
 
