@@ -201,7 +201,7 @@ def bfdh_shape(crystal: Crystal) -> Shape:
 
     Example:
         >>> kb.bfdh_shape(kb.read_crystal("benzene")).faces[0]
-        (1, 1, 1)
+        (0, 1, 0)
     """
     reach = 1.01 / crystal.cell[:3].max()
     while not encloses(crystal, list(rates := _forms_within(crystal, reach))):

@@ -66,7 +66,8 @@ def plot_shape(shape: Shape, file: FilePath | None = None) -> Figure:
     """The body beside a bar for each form."""
     figure, bars = new_figure()
     figure.set_figwidth(2 * figure.get_figwidth())
-    body = bars.inset_axes((-1.35, -0.1, 1.15, 1.1))
+    figure.set_layout_engine("constrained", rect=(0.5, 0, 0.5, 1))
+    body = bars.inset_axes((0, 0, 0.5, 1), transform=figure.transFigure, in_layout=False)
     colours = _colours(list(shape.faces))
     _draw_body(body, shape, colours, _view([shape]))
     values, errors = 100 * np.array([(share.value, share.error) for share in shape.area_fractions.values()]).T
