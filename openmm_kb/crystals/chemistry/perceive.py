@@ -15,7 +15,7 @@ from openmm_kb.crystals.crystal import Crystal, CrystalMolecule
 OVERRIDE = 'If the atoms are right as they are, give the SMILES (--smiles, or molecules="smiles:...")'
 _COMPLETE = "Complete the structure with a crystallographic program, or take another determination"
 _BOND_TYPES = {1: Chem.BondType.SINGLE, 2: Chem.BondType.DOUBLE, 3: Chem.BondType.TRIPLE}
-_OXO_CENTRE = Chem.MolFromSmarts("[$([P,S](~[OX1])~[OX1])]")  # its oxygens differ only on paper
+_WITHOUT_HAND = Chem.MolFromSmarts("[$([P,S](~[OX1])~[OX1]),X5,X6]")  # phosphates, sulfonates and PF₆⁻
 _LABILE_DOUBLE = Chem.MolFromSmarts("[$([N+]=C-[NX3]),$([NX2H1])]=C")  # amidinium ions and N–H imines have no E and Z
 
 
@@ -52,7 +52,7 @@ def at_positions(structure: Chem.Mol, positions: Floats) -> Chem.Mol:
     conformer.SetPositions(10 * positions)
     placed.AddConformer(conformer)
     Chem.AssignStereochemistryFrom3D(placed)
-    for (atom,) in placed.GetSubstructMatches(_OXO_CENTRE):
+    for (atom,) in placed.GetSubstructMatches(_WITHOUT_HAND):
         placed.GetAtomWithIdx(atom).SetChiralTag(Chem.ChiralType.CHI_UNSPECIFIED)
     for bond in placed.GetBonds():
         bond.SetBondDir(Chem.BondDir.NONE)

@@ -84,6 +84,12 @@ def test_salts_zwitterions_and_sulfur(tmp_path, smiles):
     assert set(match_crystal(apart(tmp_path, smiles)).smiles) == canonical(smiles.split("."))
 
 
+def test_an_octahedral_anion(tmp_path):
+    atoms = [("K", 0.5, 0.5, 0.5), ("P", 0, 0, 0), ("F", 0.204, 0, 0)]
+    salt = read_cif(tmp_path, cif_text((7.8, 7.8, 7.8, 90, 90, 90), atoms, "_symmetry_space_group_name_H-M Fm-3m"))
+    assert match_crystal(salt).smiles == ("[K+]", "F[P-](F)(F)(F)(F)F")
+
+
 def test_both_enantiomers_share_their_parameters(tmp_path):
     hands = ["C[C@H](O)C(=O)O", "C[C@@H](O)C(=O)O"]
     racemate = apart(tmp_path, ".".join(hands))
