@@ -73,8 +73,8 @@ def drivers(platform: str, out: Path) -> dict[str, Callable[[], object]]:
     swapped = GRID[[0, 4, 2, 3, 1, *range(5, len(GRID))]]
     melted = kb.Basin(lambda positions, box: np.abs(positions - GRID).max(), low=1.0)
     there: dict[str, Any] = {"temperature": KELVIN, "platform": platform, **HERE}
-    biased: dict[str, Any] = {"window": (-1.0, -0.5), "timestep": STEP, "duration": 5, "equilibration": 1, **there}
-    biased["frame_time"] = 500 * STEP
+    biased: dict[str, Any] = {"window": (-1.0, -0.5), "timestep": STEP, "duration": 20, "equilibration": 1, **there}
+    biased["frame_time"] = 500 * STEP  # the default of run_cluster, in steps
     cleaved = kb.cleave(system, GRID, lj_cutoff=0.55, coulomb_cutoff=0.55, compare_forces=False)
     return {
         "shoot": lambda: kb.shoot(own, NEAR, FAR, out=out / "shots", shots=16, **HERE),
@@ -99,7 +99,9 @@ def drivers(platform: str, out: Path) -> dict[str, Callable[[], object]]:
         "mixing_free_energy": lambda: kb.mixing_free_energy(
             kb.mix_solutes(system, GRID, b=[0]), **windows(50), **there
         ),
-        "surface_free_energy": lambda: kb.surface_free_energy(cleaved, **windows(25, 0.002), **{**there, "temperature": 5}),
+        "surface_free_energy": lambda: kb.surface_free_energy(
+            cleaved, **windows(25, 0.002), **{**there, "temperature": 5}
+        ),
         "compare_bias": lambda: kb.compare_bias(topology, system, GRID, BOX, pressure=None, **biased),
         "run_cluster": lambda: kb.run_cluster(topology, system, GRID, BOX, species="CUB", pressure=None, **biased),
         "build_liquid": lambda: kb.build_liquid(

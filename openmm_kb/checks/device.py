@@ -19,7 +19,7 @@ from openmm_kb.core.platforms import DeviceLike, copy_parameters, probe_context,
 from openmm_kb.forces.clp import with_clp
 from openmm_kb.forces.molecular_cutoff import with_molecular_cutoff
 from openmm_kb.forces.wolf_system import with_wolf
-from openmm_kb.nucleation.profiles.restraint import CENTRE, STIFFNESS, harmonic_restraint
+from openmm_kb.nucleation.shooting.restraint import CENTRE, STIFFNESS, harmonic_restraint
 from openmm_kb.order.geometry import Angle, Distance, Torsion
 from openmm_kb.runs.contexts import dynamics_context, simulation_of
 from openmm_kb.solvation.alchemy.mixed_system import mix_solutes
@@ -28,7 +28,8 @@ from openmm_kb.solvation.spectra.ghost import ghost_system
 from openmm_kb.solvation.spectra.reporter import EnergyGap, GhostReporter
 from openmm_kb.surfaces.cleaving import cleave
 
-TOLERANCE = 5e-4  # allows for single precision, in which a pair may fall on the other side of a cutoff
+# This allows for single precision, and for the few pairs that OpenMM's own list misses in a triclinic box under PoCL.
+TOLERANCE = 5e-4
 # The fastest hydrogens go several times as far as a neighbour list's padding allows.
 _STEPS, _TIMESTEP, _KELVIN = 30, 0.002, 300.0
 _SMALL_GAP = 100.0  # kJ/mol

@@ -20,7 +20,7 @@ from openmm_kb.core.units import COULOMB, KJ_MOL, NM, Floats
 from openmm_kb.forces.clp import with_clp
 from openmm_kb.forces.molecular_cutoff import with_molecular_cutoff
 from openmm_kb.forces.wolf_system import with_wolf
-from openmm_kb.nucleation.profiles.restraint import CENTRE, STIFFNESS, harmonic_restraint
+from openmm_kb.nucleation.shooting.restraint import CENTRE, STIFFNESS, harmonic_restraint
 from openmm_kb.order.geometry import Angle, Distance, Torsion
 from openmm_kb.order.lattice import LatticeParameters
 from openmm_kb.solvation.alchemy.mixed_system import mix_solutes

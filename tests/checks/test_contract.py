@@ -283,7 +283,7 @@ def test_a_stale_pair_list_would_be_seen(platform):
 
 @on_gpus
 def test_molecules_that_are_wrapped_apart_would_be_seen(platform, monkeypatch):
-    monkeypatch.setattr("openmm_kb.nucleation.profiles.restraint.wrap_together", lambda system, atoms: None)
+    monkeypatch.setattr("openmm_kb.nucleation.shooting.restraint.wrap_together", lambda system, atoms: None)
     with shadowing(platform.getName()) as shadow:
         kb.targeted_path(
             simulation_on(platform),

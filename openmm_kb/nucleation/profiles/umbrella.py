@@ -7,7 +7,9 @@ from openmm_kb.core.couplings import is_barostat, is_bath
 from openmm_kb.core.errors import InputError
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import BOLTZMANN, Floats, Scalar
-from openmm_kb.nucleation.profiles.restraint import (
+from openmm_kb.nucleation.profiles.result import FreeEnergyProfile, wrap
+from openmm_kb.nucleation.profiles.run import Axis, positive_number, run_profile, start_frames
+from openmm_kb.nucleation.shooting.restraint import (
     CENTRE,
     STIFFNESS,
     coordinate_force,
@@ -15,8 +17,6 @@ from openmm_kb.nucleation.profiles.restraint import (
     restrained_value,
     values_at,
 )
-from openmm_kb.nucleation.profiles.result import FreeEnergyProfile, wrap
-from openmm_kb.nucleation.profiles.run import Axis, positive_number, run_profile, start_frames
 from openmm_kb.runs.integrators import acting_groups
 from openmm_kb.runs.workers import WorkersLike
 from openmm_kb.sampling.langevin import thermostatted, time_step_of

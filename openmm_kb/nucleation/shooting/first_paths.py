@@ -20,7 +20,7 @@ from openmm_kb.core.frames import Frame, Thinned
 from openmm_kb.core.internals import bare
 from openmm_kb.core.names import standard_residue
 from openmm_kb.core.units import BOLTZMANN, KELVIN, Floats, Scalar, count, positive
-from openmm_kb.nucleation.profiles.restraint import (
+from openmm_kb.nucleation.shooting.restraint import (
     CENTRE,
     STIFFNESS,
     coordinate_force,
