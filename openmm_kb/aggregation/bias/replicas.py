@@ -1,6 +1,7 @@
 """Replicas that each equilibrate and then branch into runs, in segments that are stored as they finish."""
 
 import itertools
+import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
@@ -21,11 +22,22 @@ from openmm_kb.runs.workers import Workers
 
 ARMS = ("unbiased", "biased")
 _STATE = ("step", "positions", "velocities", "box")
+_GPU_SECONDS = 10.0  # for a segment, so that its messages, files and new reporters hardly count
 Segment = Callable[[str, Arrays, int, int], Arrays]  # the run's name, its state, the last step and a seed
 
 
 def segment_steps(protocol: Protocol) -> int:
+    """Fixed on the host, where a run repeats exactly. On a GPU it is that of the first segments."""
     return int(np.clip(protocol.steps // 10, 250, 10 * protocol.frame_steps))
+
+
+def longest_segment(protocol: Protocol, on_gpu: bool) -> int:
+    return max(segment_steps(protocol), protocol.steps // 10) if on_gpu else segment_steps(protocol)
+
+
+def _timed(segment: Segment, *arguments: Any) -> tuple[Arrays, float]:
+    start = time.perf_counter()
+    return segment(*arguments), time.perf_counter() - start
 
 
 def steps_left(files: RunFiles | None, protocol: Protocol, kinds: Sequence[str]) -> int:
@@ -47,11 +59,13 @@ class Replicas:
     `carried` names what a segment hands to the next one of its own run, beside the state of the atoms.
     """
 
-    def __init__(self, run: RunDirectory, protocol: Protocol, arms: Sequence[str], carried: Sequence[str]) -> None:
+    def __init__(
+        self, run: RunDirectory, protocol: Protocol, arms: Sequence[str], carried: Sequence[str], on_gpu: bool
+    ) -> None:
         self.run, self.protocol, self.steps, self.arms = run, protocol, protocol.steps, arms
         self.names = {kind: [f"{kind}-{k + 1}" for k in range(protocol.replicas)] for kind in ("start", *arms)}
         self._state = (*_STATE, *carried)
-        self._segment = segment_steps(protocol)
+        self._segment, self._longest = segment_steps(protocol), longest_segment(protocol, on_gpu)
 
     def parts(self, name: str) -> list[str]:
         return self.run.names(f"parts/{name}/*.npz")
@@ -78,7 +92,8 @@ class Replicas:
         def advance(name: str, state: Arrays) -> None:
             if (step := int(state["step"])) < self._end(name):
                 end, seed = min(step + self._segment, self._end(name)), derive_seed(self.run.seed, name, step)
-                pool.submit(name, segment, name, {key: state[key] for key in self._state if key in state}, end, seed)
+                start = {key: state[key] for key in self._state if key in state}
+                pool.submit(name, _timed, segment, name, start, end, seed)
             elif name.startswith("start"):
                 fresh = {key: state[key] for key in _STATE if key in state} | {"step": 0}
                 for arm in (name.replace("start", kind) for kind in self.arms):
@@ -88,7 +103,9 @@ class Replicas:
             advance(name, self.latest(name, self._state) or first)
         label = "Steps without and with the bias" if len(self.arms) == 2 else "Steps"
         with Progress(label, sum(map(self._end, names)), show=progress, done=sum(reached.values())) as bar:
-            for name, result in pool.completed():
+            for name, (result, seconds) in pool.completed():
+                if seconds < _GPU_SECONDS and result["step"] - reached[name] == self._segment:
+                    self._segment = min(2 * self._segment, self._longest)
                 self.run.write_arrays(f"parts/{name}/{result['step']:012d}.npz", **result)
                 bar.advance(result["step"] - reached[name])
                 reached[name] = result["step"]

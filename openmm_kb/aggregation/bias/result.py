@@ -9,7 +9,7 @@ import numpy as np
 
 from openmm_kb.aggregation.aggregates.frame import AggregateFrame
 from openmm_kb.aggregation.aggregates.series import AggregateSeries, Quantity, summary_rows
-from openmm_kb.core.estimate import Estimate, doubts_of, first_doubt, scaled
+from openmm_kb.core.estimate import Estimate, doubts_of, first_doubt
 from openmm_kb.core.tables import aligned_text
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.timeseries import replica_mean
@@ -26,11 +26,17 @@ def paired_means(without: Sequence[Estimate], with_bias: Sequence[Estimate]) -> 
     return replica_mean(without), replica_mean(with_bias), replica_mean(changes)
 
 
+def _cell(mean: Estimate) -> str:
+    return f"{Estimate(mean.value, mean.error)} {'*' if mean.doubt else ' '}"
+
+
 def table_of(columns: Sequence[str], rows: Sequence[tuple[str, Sequence[Estimate]]]) -> str:
-    """Such means as text, followed by the doubts about their errors."""
-    table = aligned_text([["", *columns], *([label, *map(scaled, row)] for label, row in rows)])
+    """Such means as text, with a star on each whose error is doubtful, and the reasons below."""
+    table = aligned_text(
+        [["", *(f"{column}  " for column in columns)], *([label, *map(_cell, row)] for label, row in rows)]
+    )
     doubted = {label: next((mean for mean in row if mean.doubt), row[0]) for label, row in rows}
-    return "\n".join([table, *(f"Note: {doubt}." for doubt in doubts_of(doubted))])
+    return "\n".join([table, *(f"* {doubt[0].upper()}{doubt[1:]}." for doubt in doubts_of(doubted))])
 
 
 def closing_lines(force_field: str | None, problems: Sequence[str]) -> str:

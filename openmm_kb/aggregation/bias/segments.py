@@ -27,6 +27,7 @@ from openmm_kb.sampling.reporter import SPEED, IntervalReporter
 from openmm_kb.sampling.thermostat_reporter import ThermostatReporter
 
 CLASH_FORCE = 2e4  # kJ/mol/nm, several times the largest thermal force
+_OVERHEATING = ". The bias overheats the molecules outside its window if they are few; a narrower window avoids that"
 Arrays = dict[str, Any]
 
 
@@ -122,7 +123,8 @@ def run_segment(
         state = context.getState(positions=True, velocities=True, forces=True)
     except (openmm.OpenMMException, SimulationError) as error:
         raise_if_interrupted(error)
-        raise SimulationError(f"run {name} failed after step {start['step']}: {error}") from error
+        hint = _OVERHEATING if name.startswith("biased") else ""
+        raise SimulationError(f"run {name} failed after step {start['step']}: {error}{hint}") from error
     finally:
         tables: Arrays = {table: station.take(table) for table in station.tables}
         if station.bias is not None:

@@ -1,6 +1,7 @@
 """What `compare_bias` and `run_cluster` share: a checked request, its plan, and its run in a folder."""
 
 import copy
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +13,7 @@ from openmm import app
 from openmm_kb.aggregation.aggregates.frame import Aggregates
 from openmm_kb.aggregation.bias.oversight import Oversight
 from openmm_kb.aggregation.bias.protocol import Execution, Protocol
-from openmm_kb.aggregation.bias.replicas import Replicas, Segment, segment_steps, steps_left
+from openmm_kb.aggregation.bias.replicas import Replicas, Segment, longest_segment, segment_steps, steps_left
 from openmm_kb.aggregation.bias.segments import Arrays
 from openmm_kb.aggregation.bias.thermostat import rescaling_integrator
 from openmm_kb.builders.build_liquid import write_system
@@ -25,11 +26,13 @@ from openmm_kb.core.units import Floats
 from openmm_kb.forces.wolf_system import backend_for, with_wolf
 from openmm_kb.runs.contexts import ContextRecipe, release_context
 from openmm_kb.runs.directory import MANIFEST, RunDirectory, RunFiles
-from openmm_kb.runs.plan import Plan, Stage, announce, time_per_step, worker_count
+from openmm_kb.runs.plan import Plan, Stage, announce, worker_count
+from openmm_kb.runs.share import Share, cores, sharing
 from openmm_kb.runs.workers import Workers
 
 T = TypeVar("T")
 
+_TRIAL_STEPS, _TRIAL_SECONDS = 10, 0.4
 _FIGURE_SECONDS = 0.7
 _FIGURE_BYTES = 1.5e5
 _ATOM_BYTES = {"system": 700, "state": 72, "frame": 16}  # a frame is in a part and in the xtc
@@ -104,6 +107,10 @@ class Study:
     def _tasks(self) -> int:
         return len(self.arms) * self.protocol.replicas
 
+    @property
+    def _on_gpu(self) -> bool:
+        return is_gpu(choose_platform(self.execution.platform))
+
     def _directory(self) -> RunDirectory:
         inputs = {"system": self.system, **self.inputs, **self.protocol.run_inputs()}
         return RunDirectory(self.execution.out, self.kind, inputs, self.execution.seed)
@@ -125,19 +132,21 @@ class Study:
         return Oversight(self.protocol.bias, self.topology, self.system, self.aggregates.molecules)
 
     def _step_time(self, name: str, workers: int) -> float:
-        """By real segments, each twice as long as the last, so that their fixed cost soon weighs little."""
-        state, length = self.first, 10
+        """By real segments, which grow until their steps outweigh their fixed cost. That is spread as in the run."""
+        state, longest = self.first, longest_segment(self.protocol, self._on_gpu)
 
-        def stretch() -> int:
-            nonlocal state, length
-            steps, length = length, 2 * length
+        def seconds(steps: int) -> float:
+            nonlocal state
+            start = time.perf_counter()
             state = self.segment(name, state, state["step"] + steps, 1)
-            return steps
+            return time.perf_counter() - start
 
-        try:
-            return time_per_step(lambda: stretch, workers)
-        finally:
-            release_context()
+        with sharing(Share(0, min(workers, cores()))):
+            seconds(_TRIAL_STEPS)  # makes the Context, and loads the kernels
+            fixed, steps = min(seconds(1), seconds(1)), _TRIAL_STEPS
+            while (taken := seconds(steps)) < max(2 * fixed, _TRIAL_SECONDS) and steps < longest:
+                steps *= 3
+        return max(taken - fixed, taken / 2) / steps + fixed / longest
 
     def _disk(self) -> float:
         protocol, atoms = self.protocol, self.system.getNumParticles()
@@ -161,6 +170,8 @@ class Study:
         except SimulationError as error:
             cause = error.__cause__
             raise SimulationError(f"the short trial failed ({cause}); check the start and the time step") from error
+        finally:
+            release_context()
         times = [seconds for seconds in (plain, biased) if seconds is not None]
 
         stages = list(before)
@@ -186,7 +197,7 @@ class Study:
             run.preliminary("topology.pdb", "system.xml")
             if not run.exists("system.xml"):
                 write_system(run, self.topology, self.system, self.inputs["positions"])
-            runs, oversight = Replicas(run, self.protocol, self.arms, self.carried), self._oversight()
+            runs, oversight = Replicas(run, self.protocol, self.arms, self.carried, self._on_gpu), self._oversight()
             runs.finish(self.segment, self.first, pool, execution.progress, oversight)
             result = collect(runs, () if oversight is None else oversight.problems())
             run.write_text("summary.txt", f"{result}\n")

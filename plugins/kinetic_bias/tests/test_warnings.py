@@ -70,6 +70,8 @@ def test_each_integrator_and_barostat(platform, name, barostat):
     if name == "DPD":  # which takes its neighbours from a nonbonded force
         parts = topology, source, parts[2]
     integrator = integrator_for(name, parts[1], step=1e-4)
+    if name == "DrudeSCF":  # which a device cannot start without a Drude particle
+        parts[1].getForces()[-1].addParticle(7, 6, -1, -1, -1, -1.0, 0.001, 1, 1)
     if name.startswith("Variable"):
         integrator.setMaximumStepSize(1e-4)
     parts = biased(parts, 1, (None, -10), pair_system=source, max_share=None)

@@ -6,9 +6,11 @@ import numpy as np
 import openmm
 import pytest
 from openmm import app
+from support.counting import counting
 from support.layouts import REFERENCE, beads, mixture
 
 import openmm_kb as kb
+from openmm_kb.aggregation.bias import replicas
 from openmm_kb.aggregation.bias.protocol import Protocol
 from openmm_kb.aggregation.bias.thermostat import Bookkeeper, rescaling_integrator
 from openmm_kb.core.molecules import find_molecules
@@ -68,3 +70,22 @@ def test_stochastic_rescaling_is_canonical(platform):
         samples.append(masses @ (velocities(simulation) ** 2).sum(axis=1) / (0.00831446 * 200))
     assert np.mean(samples[20:]) == pytest.approx(9, abs=3.5 * (18 * 2.5 / 1200) ** 0.5)
     assert np.var(samples[20:]) == pytest.approx(18, rel=3.5 * (3.3 * 2 / 1200) ** 0.5)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("blank_figures")
+@pytest.mark.filterwarnings("ignore::openmm_kb.KBWarning")
+def test_on_a_gpu_a_driver_fetches_the_atoms_only_for_frames_and_its_segments_grow(platform, tmp_path, monkeypatch):
+    if platform.getName() in ("Reference", "CPU"):
+        pytest.skip("nothing is transferred")
+    monkeypatch.setattr(replicas, "_GPU_SECONDS", np.inf)
+    box = 3.0 * np.eye(3)
+    with counting(platform.getName()) as counts:
+        kb.run_cluster(
+            *beads(8, box=box), 0.34 * np.array(list(np.ndindex(2, 2, 2))), box, temperature=50, pressure=None,
+            equilibration=3, duration=4, frame_time=0.02, out=tmp_path, seed=1, workers=1, platform=platform,
+            progress=False,
+        )  # fmt: skip
+    assert (counts.contexts, counts.steps) == (1, 7000)
+    assert counts.velocities <= 200 + 20 and counts.uploads <= 2 * 20  # for 200 frames and 18 segments
+    assert [int(path.stem) for path in sorted((tmp_path / "parts" / "start-1").iterdir())][:3] == [200, 600, 1000]
