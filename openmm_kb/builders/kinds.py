@@ -59,7 +59,8 @@ def topology_kind(path: Path) -> str:
 def listed(forcefield: ForceFieldFiles) -> list[str]:
     if not forcefield:
         return []
-    return [os.fspath(forcefield)] if isinstance(forcefield, str | os.PathLike) else list(map(os.fspath, forcefield))
+    files = [forcefield] if isinstance(forcefield, str | os.PathLike) else forcefield
+    return [os.fspath(file) for file in files]
 
 
 def _serves(file: str) -> tuple[str, ...]:
