@@ -4,7 +4,8 @@ import functools
 import math
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -34,6 +35,7 @@ MOLAR = 1e24 / AVOGADRO  # mol/L in one molecule/nm³
 _TIMESTEP, _SAMPLE_STEPS, _BAROSTAT_STEPS = 0.002, 50, 10
 _MEASURING_PS = 10.0
 _TIMED_ATOMS = 10_000  # a larger liquid is timed on a sample of this size
+_COOLINGS, _COOLING_STEPS = 8, 25  # a polar liquid gives off much heat just after it is packed
 _BYTES_PER_ATOM = 900  # mostly system.xml
 
 _Platform: TypeAlias = str | openmm.Platform | None
@@ -45,6 +47,16 @@ class Conditions:
     pressure: float
     equilibration: float
     cutoff: float
+
+
+@contextmanager
+def _explained_failure() -> Iterator[None]:
+    try:
+        yield
+    except openmm.OpenMMException as error:
+        raise_if_interrupted(error)
+        remedy = "use more molecules or a shorter cutoff" if "box size" in str(error) else "check the force field"
+        raise SimulationError(f"the liquid failed while equilibrating ({error}); {remedy}") from error
 
 
 def _samples(duration: float) -> int:
@@ -116,18 +128,13 @@ class LiquidRecipe:
         samples, volumes = _samples(duration), []
         mass = sum(copies * particle_masses(kind.system).sum() for kind, copies in self.contents)
         with Progress("Packing and equilibrating", samples * _SAMPLE_STEPS, show=progress) as bar:
-            try:
+            with _explained_failure():
                 context = self._started(self._packed(seed), seed, platform)
                 for _ in range(samples):
                     context.getIntegrator().step(_SAMPLE_STEPS)
                     volumes.append(volume(state_box(context.getState())))
                     bar.advance(_SAMPLE_STEPS, note=f"{G_CM3 * mass / volumes[-1]:.3f} g/cm³")
                 state = context.getState(positions=True, enforcePeriodicBox=True)
-            except openmm.OpenMMException as error:
-                raise_if_interrupted(error)
-                small = "box size" in str(error)
-                remedy = "use more molecules or a shorter cutoff" if small else "check the force field"
-                raise SimulationError(f"the liquid failed while equilibrating ({error}); {remedy}") from error
         return {
             "positions": units.vectors(state.getPositions(asNumpy=True), NM, "the liquid"),
             "box": state_box(state),
@@ -146,25 +153,29 @@ class LiquidRecipe:
         return recipe._run(self.conditions.equilibration, seed, platform, progress)
 
     @functools.cached_property
-    def _trials(self) -> list[tuple[Floats, float]]:
-        """The positions of the trial start and the seconds that its packing took, once there is one."""
+    def _trials(self) -> list[tuple[Floats, Floats, float]]:
+        """The positions and box of the trial start and the seconds that its packing took, once there is one."""
         return []
 
     def _trial_context(self, platform: _Platform) -> openmm.Context:
         start = time.perf_counter()
         packed = self._packed(0)
         seconds = time.perf_counter() - start
-        context = self._started(packed, 0, platform)
+        with _explained_failure():
+            context = self._started(packed, 0, platform)
+            for turn in range(1, _COOLINGS + 1):
+                context.getIntegrator().step(_COOLING_STEPS)
+                context.setVelocitiesToTemperature(self.conditions.temperature, turn)
         positions = context.getState(positions=True).getPositions(asNumpy=True).value_in_unit(NM)
-        self._trials[:] = [(np.array(positions), seconds)]
+        self._trials[:] = [(np.array(positions), state_box(context.getState()), seconds)]
         return context
 
     def trial(self, platform: _Platform) -> tuple[app.Topology, openmm.System, Floats, Floats]:
-        """Topology, System, positions and box, packed and minimized but not run, to time later stages on."""
+        """Topology, System, positions and box, packed and cooled but not equilibrated, to time later stages on."""
         if not self._trials:
             self._trial_context(platform)
-        box = self.side * np.eye(3)
-        return *assemble(self.contents, box, cutoff=self.conditions.cutoff), self._trials[0][0].copy(), box
+        positions, box, _ = self._trials[0]
+        return *assemble(self.contents, box, cutoff=self.conditions.cutoff), positions.copy(), box.copy()
 
     def stage(self, platform: _Platform) -> Stage:
         """The equilibration as a part of a plan. Its time for a step includes a share of the packing."""
@@ -182,7 +193,7 @@ class LiquidRecipe:
             return stretch
 
         seconds = time_per_step(prepare)
-        packing = timed._trials[0][1] * (2 if self._measuring_time else 1)
+        packing = timed._trials[0][2] * (2 if self._measuring_time else 1)
         seconds = (seconds + packing / max(steps, 1)) * self.atoms / timed.atoms
         return Stage("Packing and equilibrating the liquid", self.atoms, steps, seconds)
 
