@@ -127,14 +127,14 @@ class LiquidRecipe:
     def _run(self, duration: float, seed: int, platform: _Platform, progress: bool) -> dict[str, Any]:
         samples, volumes = _samples(duration), []
         mass = sum(copies * particle_masses(kind.system).sum() for kind, copies in self.contents)
-        with Progress("Packing and equilibrating", samples * _SAMPLE_STEPS, show=progress) as bar:
-            with _explained_failure():
-                context = self._started(self._packed(seed), seed, platform)
-                for _ in range(samples):
-                    context.getIntegrator().step(_SAMPLE_STEPS)
-                    volumes.append(volume(state_box(context.getState())))
-                    bar.advance(_SAMPLE_STEPS, note=f"{G_CM3 * mass / volumes[-1]:.3f} g/cm³")
-                state = context.getState(positions=True, enforcePeriodicBox=True)
+        steps = samples * _SAMPLE_STEPS
+        with Progress("Packing and equilibrating", steps, show=progress) as bar, _explained_failure():
+            context = self._started(self._packed(seed), seed, platform)
+            for _ in range(samples):
+                context.getIntegrator().step(_SAMPLE_STEPS)
+                volumes.append(volume(state_box(context.getState())))
+                bar.advance(_SAMPLE_STEPS, note=f"{G_CM3 * mass / volumes[-1]:.3f} g/cm³")
+            state = context.getState(positions=True, enforcePeriodicBox=True)
         return {
             "positions": units.vectors(state.getPositions(asNumpy=True), NM, "the liquid"),
             "box": state_box(state),
