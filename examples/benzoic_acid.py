@@ -50,6 +50,7 @@ result = openmm_kb.compare_bias(
     window=window,
     interval=round(every / options.timestep),
     species=["BZA"],
+    force_field=liquid.force_field,
     temperature=temperature,
     duration=options.duration or duration,
     timestep=options.timestep,

@@ -59,6 +59,7 @@ result = openmm_kb.run_cluster(
     cluster.positions,
     cluster.box,
     species=cluster.species,
+    force_field=cluster.force_field,
     window=(-20, -10),
     interval=round(0.01 / options.timestep),
     temperature=options.temperature,

@@ -72,9 +72,8 @@ def test_an_accelerated_system_gives_what_its_original_gives(tmp_path):
 
 @pytest.mark.usefixtures("blank_figures")
 @pytest.mark.parametrize("driver", ["bias", "cluster"])
+@pytest.mark.parametrize("platform", ["Reference", pytest.param("OpenCL", marks=pytest.mark.slow)], indirect=True)
 def test_a_run_of_the_first_release_goes_on(driver, platform, tmp_path):
-    if platform.getName() == "CPU":
-        pytest.skip("it has Reference's thermostat")
     with zipfile.ZipFile(Path(__file__).parents[1] / "stored" / "format-1.zip") as archive:
         archive.extractall(tmp_path, [name for name in archive.namelist() if name.startswith("bias_and_cluster")])
     out = tmp_path / "bias_and_cluster" / driver

@@ -146,3 +146,14 @@ def test_the_drivers_set_temperature_and_pressure_themselves(driver, name, tmp_p
     with pytest.raises(kb.InputError, match=f"has a {type(force).__name__}; remove it"):
         driver(topology, system, POSITIONS, 3 * np.eye(3), window=(None, -5), temperature=100, duration=5, out=tmp_path)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(("name", "barostat"), [case for case in CASES if case[0] != "RPMD"])
+def test_the_terms_of_the_coulomb_london_pauli_energy(name, barostat):
+    simulation, plain = simulate(name, barostat)
+    clp, log = kb.with_clp(plain, {("X", "X"): (1e-3, 1e-4, 1e-7)}, ["X"] * 8), io.StringIO()  # made up
+    simulation.reporters.append(kb.CLPReporter(log, 5, system=clp))
+    simulation.step(5)
+    positions, _, box = read(simulation)
+    (row,) = csv.DictReader(log.getvalue().splitlines())
+    assert float(row["total_kj_mol"]) == pytest.approx(kb.CLPEnergies(clp).compute(positions, box).total, rel=1e-4)

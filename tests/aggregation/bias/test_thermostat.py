@@ -56,6 +56,7 @@ def test_weak_coupling_gives_the_reporters_trajectory_while_a_molecule_is_remove
     assert np.sum(ends[1] ** 2) == pytest.approx(np.sum(ends[0] ** 2), rel=2e-4)  # the thermostat took a tenth
 
 
+@pytest.mark.slow
 def test_stochastic_rescaling_is_canonical(platform):
     """Free particles: 2K/kT has the mean f and the variance 2f. Samples half a ps apart are correlated by 0.43."""
     if platform.getName() == "CPU":

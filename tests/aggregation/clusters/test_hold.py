@@ -37,10 +37,9 @@ def wrapped(positions):
 
 @pytest.mark.usefixtures("blank_figures")
 @pytest.mark.filterwarnings("ignore::openmm_kb.KBWarning")
+@pytest.mark.parametrize("platform", [pytest.param("CPU", marks=pytest.mark.slow), "OpenCL", "CUDA"], indirect=True)
 def test_a_grain_that_is_split_by_a_corner_of_the_box_is_held_under_a_barostat(platform, tmp_path):
     """At 150 K it would fall apart by itself. The System's default box has no tilt, and the run's has."""
-    if platform.getName() == "Reference":
-        pytest.skip("its neighbour list misses pairs in a triclinic box")
     kb.run_cluster(
         *argon(32, 3.0 * np.eye(3)), wrapped(GRAIN), BOX, temperature=150, timestep=0.005, equilibration=3,
         duration=0.2, frame_time=0.05, hold=True, pressure=20, out=tmp_path, seed=1, workers=1, platform=platform,
