@@ -127,7 +127,8 @@ def test_a_droplet_with_tethering_and_no_net_motion(platform, tmp_path):
         simulation = simulate(parts, platform, "double", openmm.VerletIntegrator(0.001), positions - 0.4)
         tether = openmm_kb.EvaporationReporter(tmp_path / f"{len(runs)}.csv", 3, mode="tether", radius=1.78)
         simulation.reporters += [tether, openmm_kb.NetMotionReporter(3)]
-        simulation.reporters += [openmm_kb.KineticBiasReporter(3, (-25, -15))] * (parts is plain)
+        if parts is plain:
+            simulation.reporters.append(openmm_kb.KineticBiasReporter(3, (-25, -15)))
         simulation.step(41)
         assert len(tether.tethered)
         runs.append(velocities(simulation))
