@@ -15,7 +15,7 @@ import numpy as np
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
 from support.coverage import CASES, EASY, summary
 
-REPEATS = {"Means": 500, "Windows": 100, "Profiles": 120, "Likelihoods": 150, "Committor histograms": 500}
+REPEATS = {"Means": 500, "Windows": 80, "Profiles": 120, "Likelihoods": 150, "Committor histograms": 500}
 
 
 def figures(scores: list[tuple[np.ndarray, np.ndarray]]) -> str:

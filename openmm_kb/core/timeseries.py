@@ -28,6 +28,7 @@ _FEWEST_SLOW = 20.0  # independent samples of the slowest motion that matters, i
 _FEWEST_SLOW_EACH = 5.0  # ... and in each
 _SLOW_PRIOR = 0.4  # the chance, before the data are seen, that there is a second, slower motion
 _SLOW_ODDS = 0.4  # the chance of too slow a motion from which there is a doubt
+_SLOW_ODDS_OF_MANY = 0.2  # ... in several chains, whose summed spectrum gives fewer false alarms
 _DECAY = np.array([1, 0.6, 0.3])  # the slowest cosine modes of a relaxation
 _MOST_DRIFT = 2.6  # standard deviations of such a pattern
 _MOST_SKEW = 0.25  # of a mean's own distribution
@@ -237,10 +238,10 @@ def spread_of_sum(series: Sequence[Floats]) -> Spread:
     excess = np.maximum(0, shares * total - plain) + 1e-12 * plain
     variances[moving] = scale**2 * (plain + (total - plain.sum()) * excess / excess.sum())
     independent[moving] = counts
-    doubt = ""
+    doubt, odds = "", _SLOW_ODDS if effective < 3 else _SLOW_ODDS_OF_MANY
     if lengths.sum() < _FEWEST_TRUSTED:
         doubt = TOO_FEW
-    elif chance > _SLOW_ODDS or (modes > 2 * len(_DECAY) and _drifts(amplitudes, plain.sum())):
+    elif chance > odds or (modes > 2 * len(_DECAY) and _drifts(amplitudes, plain.sum())):
         doubt = TOO_SLOW
     elif skew > _MOST_SKEW or (skew > _MOST_SKEW_OF_LONG_TAIL and _projected_skew(chains, shares, counts) > 1):
         doubt = TOO_RARE

@@ -63,8 +63,14 @@ class Row:
     def slope(self, value, x):
         return self.power * value ** (self.power - 1) * x
 
-    def run(self, rng, even=False):
-        """The Integral. With `even`, as runs of the first format were sampled and cut."""
+    def integrand(self, samples):
+        return integrand(samples.map(self.slope), {0: (0, 1)}, "")
+
+    def run(self, rng):
+        return integrate(self.sample(rng), self.energy, self.slope, ["x"], 1.0)[0]
+
+    def sample(self, rng, even=False):
+        """With `even`, as runs of the first format were sampled and cut."""
         values, budget = end_weighted(self.windows), Budget(self.blocks, self.blocks * (1 if even else 20))
         chains = [[self.sweep(rng, value, k, 3 * BLOCK * self.blocks) for k in (0, 1)] for value in values]
         plan = dict.fromkeys(values.tolist(), budget.pilot)
@@ -73,9 +79,8 @@ class Row:
             sweeps = [(forward[:end], backward[:end]) for (forward, backward), end in zip(chains, ends, strict=True)]
             samples = settle(WindowSamples("λ", values, sweeps), lambda _, x: x[:, 0], always=even)
             if sum(plan.values()) >= self.blocks * self.windows:
-                return integrate(samples, self.energy, self.slope, ["x"], 1.0)[0]
-            needs = integrand(samples.map(self.slope), {0: (0, 1)}, "")[1]
-            plan = place(samples, needs, plan, values, budget)
+                return samples
+            plan = place(samples, self.integrand(samples)[1], plan, values, budget)
 
 
 @dataclass(frozen=True)

@@ -118,7 +118,7 @@ def _delimited(text: str, path: Path, wanted: Sequence[str]) -> Cells:
         rows = [(line, cells) for line, cells in _rows(text, separator) if line > start]
     except csv.Error as error:
         raise InputError(f"{path} is not a readable table: {error}") from None
-    rows = [(line, cells) for line, cells in rows if not re.match(r"#(?!N/A)", cells[0]) and cells != header]
+    rows = [(line, cells) for line, cells in rows if not re.match(r"#(?!N/A)|```", cells[0]) and cells != header]
     while not header[-1]:
         header.pop()
     return Cells(header, rows)
@@ -174,10 +174,11 @@ def _plumed(text: str, path: Path, wanted: Sequence[str]) -> Cells:
 
 def read_cells(text: str, path: Path, wanted: Sequence[str]) -> Cells:
     """The table in a file's text. Its column of outcomes has one of the `wanted` keys."""
-    if _FIELDS.search(text, 0, _HEAD):
-        cells = _plumed(text, path, wanted)
-    elif _ATESA.search(text, 0, _HEAD):
-        cells = _atesa(text, path)
+    spaced = text.replace("\N{NO-BREAK SPACE}", " ")
+    if _FIELDS.search(spaced, 0, _HEAD):
+        cells = _plumed(spaced, path, wanted)
+    elif _ATESA.search(spaced, 0, _HEAD):
+        cells = _atesa(spaced, path)
     else:
         cells = _delimited(text, path, wanted)
     return _without_summaries(cells)

@@ -144,8 +144,9 @@ def sweep_errors(series: Iterable[tuple[Floats, Floats]], unsettled: Floats | No
             )
         short = np.union1d(short, np.flatnonzero(late > late.max() / 4))
     variances = variances + late
-    if scatter < 0.05:
-        variances *= max(1.0, differences @ differences / 4 / (variances.sum() or math.inf))
+    # The sweeps' differences measure the same variance, and they alone see motions slower than a sweep.
+    excess = max(0.0, differences @ differences / 4 / (variances.sum() or math.inf) - 1)
+    variances *= 1 + excess * (1.0 if scatter < 0.1 else 0.6)
     if min(drift, scatter) < 0.01:
         variances = np.maximum(variances, differences**2 / 4)
         variances *= max(1.0, hysteresis.value**2 / 4 / variances.sum())
