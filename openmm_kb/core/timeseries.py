@@ -111,7 +111,7 @@ def _spectra() -> _Spectra:
     rows = []
     for fast, corner in enumerate(corners):
         rows.append((fast, fast, 0.0, 1 - _SLOW_PRIOR))
-        slower = np.flatnonzero(corners <= min(corner / 2, 256))
+        slower = np.flatnonzero(corners <= min(corner / 2, 256)).tolist()
         rows += [(fast, slow, h, _SLOW_PRIOR / (len(slower) * len(heights))) for slow in slower for h in heights]
     first, second, height, prior = map(np.array, zip(*rows, strict=True))
     total = power[first] + height[:, None] * power[second]
@@ -215,8 +215,8 @@ def spread_of_sum(series: Sequence[Floats]) -> Spread:
     """
     lengths = np.array([len(chain) for chain in series])
     variances, independent = np.zeros(len(series)), lengths.astype(float)
-    moving = np.flatnonzero([np.ptp(chain) > 0 for chain in series])
-    if not len(moving):
+    moving = [k for k, chain in enumerate(series) if np.ptp(chain) > 0]
+    if not moving:
         return Spread(variances, independent)
     scale = max(np.ptp(series[k]) for k in moving)
     chains, lengths = [(series[k] - series[k].mean()) / scale for k in moving], lengths[moving]

@@ -12,7 +12,11 @@ QUICK = {
         "|1 σ that decays in 30, of 1000|6 replicas, each with an offset",
     ),
     "Windows": (8, "linear path, τ = 2", "5 % with τ = 50|1 σ that decays in 20|gamma of shape 0.5"),
-    "Profiles": (10, "τ = 2", "a hidden switch, 2 stays a sweep|5 % with τ = 100"),
+    "Profiles": (
+        10,
+        "τ = 2",
+        "a hidden switch, 2 stays a sweep|5 % with τ = 100|0.6 σ that decays in 60|a lag in the forward sweep alone",
+    ),
     "Likelihoods": (20, "slow chains, nothing hidden", "a hidden variable, τ = 50|a hidden variable, τ = 10"),
     "Committor histograms": (50, "30 independent points", "200 points, τ = 5|10 % with τ = 50, of 1000"),
 }

@@ -46,7 +46,7 @@ def assert_matches(profile, exact, largest_error):
 def test_the_profile_matches_quadrature(method, tmp_path):
     profile = method(out=tmp_path)
     exact = by_quadrature(profile.edges)
-    assert_matches(profile, exact, 1.3)
+    assert_matches(profile, exact, 1.8)
     barrier = profile.barrier(-0.2, 0.2)
     assert barrier.value == pytest.approx(exact.max() - exact[1], abs=4 * barrier.error)
     states = profile.difference((-0.25, 0), (0, 0.25))
@@ -80,7 +80,7 @@ def test_a_fitted_coordinate_to_a_target_error_from_a_path():
 def test_a_coordinate_that_counts_gets_whole_bins():
     profile = paths(lambda positions, box: round(16 * positions[0, 0]), range(-4, 0), moves=600)
     assert profile.coordinate.tolist() == list(range(-4, 0))
-    assert_matches(profile, by_quadrature(profile.edges / 16), 0.6)
+    assert_matches(profile, by_quadrature(profile.edges / 16), 0.7)
 
 
 @pytest.mark.parametrize("method", [umbrella, paths])

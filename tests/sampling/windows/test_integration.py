@@ -75,7 +75,10 @@ def test_mbar_agrees_with_pymbar_on_independent_samples():
     theirs = MBAR(energies, samples.counts).compute_free_energy_differences()
     ours = Mbar(energies, samples.counts, Neighbours(energies, samples.counts).steps)
     assert ours.free_energies == pytest.approx(theirs["Delta_f"][0], abs=1e-6)
-    assert pulled(samples).mbar.error == pytest.approx(theirs["dDelta_f"][0, -1], rel=0.12)
+    ends, error = np.eye(9)[-1] - np.eye(9)[0], theirs["dDelta_f"][0, -1]
+    squares = [len(part) * part.var() for pair in samples.split(ours.influence(ends)) for part in pair]
+    assert np.sqrt(sum(squares)) == pytest.approx(error, rel=0.05)
+    assert 0.95 < pulled(samples).mbar.error / error < 1.3  # the sweeps' differences can only widen it
 
 
 def test_poor_overlap_is_named():
