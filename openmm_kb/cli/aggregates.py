@@ -34,7 +34,7 @@ def force_field_of(topology: str | Path, forcefield: list[str] | None, system: P
 
 
 def command(
-    trajectory: Annotated[Path, Argument(help="Any format that mdtraj reads.")],
+    trajectory: Annotated[Path, Argument(help="Any format that mdtraj reads, or a LAMMPS dump.")],
     topology: Annotated[Path, Option(help=f"The atoms: {TOPOLOGY_KINDS}. Without those, no energies.")],
     out: Annotated[Path, Option(help="The folder for tables and figures.")],
     forcefield: ForceFields = None,

@@ -93,7 +93,7 @@ def _report(series: Any, out: Path, discard: float, assumed: str | None) -> None
 
 
 def command(
-    trajectory: Annotated[Path, Argument(help="Any format that mdtraj reads.")],
+    trajectory: Annotated[Path, Argument(help="Any format that mdtraj reads, or a LAMMPS dump.")],
     topology: Annotated[Path, Option(help=f"The whole system: {TOPOLOGY_KINDS}.")],
     out: Annotated[Path, Option(help="The folder for tables and the figure.")],
     species: Annotated[list[str] | None, Option(metavar="NAME[=ATOMS]", help=_SPECIES)] = None,
