@@ -18,7 +18,8 @@ TOPOLOGY_KINDS = "a prmtop, top, itp, sdf, mol or mol2; or a psf, pdb or gro wit
 _FORCE_FIELDS = "XML for a pdb, CHARMM's files for a psf, or a GROMACS force field for an itp; may be repeated."
 ForceFields = Annotated[list[str] | None, Option(metavar="FILE", help=_FORCE_FIELDS)]
 SystemFile = Annotated[Path | None, Option(help="A serialized OpenMM System, in place of a force field.")]
-Species = Annotated[list[str] | None, Option(metavar="NAME", help="A solute's residue name; may be repeated.")]
+_SPECIES = "A solute: its residue name, or its substance as formula:C2H6O, smiles:CCO or like:0; may be repeated."
+Species = Annotated[list[str] | None, Option(metavar="NAME", help=_SPECIES)]
 EvaporationTable = Annotated[Path | None, Option(help="The run's evaporation CSV, to leave removed molecules out.")]
 Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
 DryRun = Annotated[bool, Option("--dry-run", help="Check the inputs, print the plan and its cost, and stop.")]

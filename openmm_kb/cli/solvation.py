@@ -51,11 +51,9 @@ def command(
     cutoff: Annotated[float | None, Option(help="In nm. [default: 0.9 in water, otherwise 1.0]")] = None,
     liquid_duration: Annotated[float, Option(help="ps to equilibrate the packed solution.")] = 50.0,
     windows: Annotated[int, Option(help="Values of λ to begin with.")] = 17,
-    duration: Annotated[float, Option(help="ps sampled in each window, half in each sweep.")] = 100.0,
+    duration: Annotated[float, Option(help="ps sampled in a window on average, half in each sweep.")] = 100.0,
     equilibration: Annotated[float, Option(help="ps before each half.")] = 5.0,
-    max_duration: Annotated[
-        float | None, Option(help="Most ps in a window, under --target-error. [default: 20 durations]")
-    ] = None,
+    max_duration: Annotated[float | None, Option(help="The most ps in one window. [default: 20 durations]")] = None,
     interval: Annotated[int, Option(help="Steps between samples.")] = 50,
     timestep: Annotated[float | None, Option(help="In ps. [default: 0.004, or 0.002 without the soft core]")] = None,
     seed: Seed = None,

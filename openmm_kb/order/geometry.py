@@ -75,9 +75,9 @@ class _Geometry:
 
     def _steps(self, positions: Floats, box: Floats | None) -> list[list[float]]:
         """The vector from each point to the next."""
-        if not isinstance(positions, np.ndarray):  # an array passes unchecked, since this runs every few steps
+        if type(positions) is not np.ndarray:  # a plain array passes unchecked, since this runs every few steps
             positions = vectors(positions, NM, "positions")
-        if not isinstance(box, np.ndarray):
+        if type(box) is not np.ndarray:
             box = as_box(box)
         self._check(len(positions))
         points = positions[self._first].astype(float, copy=False)

@@ -87,6 +87,7 @@ def test_another_librarys_quantity_is_converted_or_refused():
     for value in (given, list(given)):
         assert vectors(value, NM, "x").tolist() == [[0.1] * 3] * 2
     assert kb.Frame(given).positions[0, 0] == as_frames(given, "x", 2, None)[0].positions[0, 0] == 0.1
+    assert kb.Distance(0, 1)(np.diag([3.0, 4.0, 0.0]).view(Foreign), None) == pytest.approx(0.5)
     with pytest.raises(kb.InputError, match="x is in Angstrom, which cannot be converted"):
         vectors(given, NM / PS, "x")
 

@@ -201,11 +201,12 @@ def mixing_free_energy(
         timestep: In ps. Default: 0.002.
         friction: In 1/ps. Default: 1.
         windows: About so many even steps in λ, or a list of values, to which each stage's ends are added. Default: 17.
-        duration: The time sampled in a window, half in each sweep, in ps. Default: 100.
+        duration: The time sampled in a window on average, half in each sweep, in ps. Default: 100.
         equilibration: The time before each half, in ps. Default: 5.
         interval: The steps between samples. Default: 50.
         target_error: Samples and windows are added until the standard error is this, in kJ/mol. Default: none.
-        max_duration: The most that `target_error` may add up to in one window, in ps. Default: 20 times `duration`.
+        max_duration: The most in one window, in ps. If it equals `duration`, all windows are equally long.
+            Default: 20 times `duration`.
         out: The run's folder. The same call resumes it, and may change `duration`, `target_error` and `max_duration`.
             Default: none.
         seed: Of all random numbers. Default: drawn at random, and recorded.
