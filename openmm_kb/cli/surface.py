@@ -65,7 +65,7 @@ def command(
     n: Annotated[int, Option(help="The power of λ that scales the interactions across the cut.")] = 4,
     mixing: Annotated[str | None, Option(metavar="RULE", help=f"In place of that power: {RULES}.")] = None,
     alpha: Annotated[
-        float | None, Option(help="Damping of the electrostatics, in 1/nm. [default: 0.75; 2.8/cutoff with ions]")
+        float | None, Option(help="Damping of the electrostatics, in 1/nm. [default: 0.75; 2.5/cutoff with ions]")
     ] = None,
     coulomb_cutoff: Annotated[float, Option(help="In nm.")] = 1.4,
     lj_cutoff: Annotated[float, Option(help="In nm.")] = 1.2,

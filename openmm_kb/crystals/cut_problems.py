@@ -3,15 +3,19 @@
 from openmm_kb.forces.wolf import Wolf
 
 POLAR = 0.05  # D/nm² in one layer
-SALT_DAMPING = 2.8  # α·cutoff at which Wolf's sum follows Ewald's in a lattice of ions
+# α·cutoff. With less, Wolf's sum gets the pressure of a lattice of ions wrong; with more, its long optical waves.
+SALT_DAMPING = 2.5
 ION = 0.05  # e, the least charge of an ion
 
 
 def damping_remedy(wolf: Wolf) -> str:
     """For a Wolf sum that is too far from Ewald's."""
-    if wolf.alpha * wolf.cutoff < 0.9 * SALT_DAMPING:
+    damping = wolf.alpha * wolf.cutoff
+    if damping < 0.9 * SALT_DAMPING:
         return f"use a longer coulomb_cutoff or, in a salt, alpha={SALT_DAMPING / wolf.cutoff:.2g}"
-    return f"use a longer coulomb_cutoff, with alpha={SALT_DAMPING}/coulomb_cutoff"
+    return (
+        f"use less damping, such as alpha={min(SALT_DAMPING, 0.85 * damping) / wolf.cutoff:.2g}, and compare the totals"
+    )
 
 
 def polar_problem(dipole: float, where: str) -> str:

@@ -253,7 +253,7 @@ def equilibrate_crystal(
         repeats: The supercell, in unit cells along a, b and c. Default: the smallest that the cutoffs allow.
         timestep: In ps. Default: 0.002, or 0.0005 without `constraints`.
         constraints: Whether bonds to hydrogen have fixed lengths. Default: True.
-        alpha: Wolf's damping, in nm⁻¹. A salt needs about 2.8/`coulomb_cutoff`. Default: 0.75.
+        alpha: Wolf's damping, in nm⁻¹. A salt needs about 2.5/`coulomb_cutoff`. Default: 0.75.
         coulomb_cutoff: In nm. Default: 1.4.
         lj_cutoff: In nm. Default: 1.2.
         dispersion_correction: Whether Lennard-Jones beyond the cutoff counts. Give True for a cell that does not

@@ -235,7 +235,7 @@ def cleave(
         box: The box vectors, in nm. Default: the System's.
         n: The power of λ. Default: 4.
         mixing: Another function than λⁿ, as `mixing_rule` takes it. Default: none.
-        alpha: Wolf's damping, in nm⁻¹. A salt needs about 2.8/`coulomb_cutoff`. Default: 0.75.
+        alpha: Wolf's damping, in nm⁻¹. A salt needs about 2.5/`coulomb_cutoff`. Default: 0.75.
         coulomb_cutoff: In nm. Default: 1.4.
         lj_cutoff: In nm. Default: 1.2.
         soft_core: Keeps overlapping atoms' energies finite; None for no core. Default: `SoftCore()`.

@@ -130,7 +130,7 @@ def crystal_surfaces(
         thickness: The least height of a face's cell, in nm. Default: two cutoffs and 0.4.
         n: The power of λ that scales the pairs across the cut. Default: 4.
         mixing: Another function than λⁿ, as `mixing_rule` takes it. Default: none.
-        alpha: Wolf's damping, in nm⁻¹. Default: 0.75, or 2.8/`coulomb_cutoff` for a crystal that holds ions.
+        alpha: Wolf's damping, in nm⁻¹. Default: 0.75, or 2.5/`coulomb_cutoff` for a crystal that holds ions.
         coulomb_cutoff: In nm. Default: 1.4.
         lj_cutoff: In nm. Default: 1.2.
         windows: The number of values of λ to begin with, or a list of them from 0 to 1. Default: 17.

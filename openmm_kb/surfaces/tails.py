@@ -28,7 +28,7 @@ from openmm_kb.surfaces.surface_energy import UNIT
 ENDS = {"bulk": 1.0, "slab": 0.0}
 PATH_SHARE, _END_SHARE = 0.9, 0.3  # of a target error; the squares of the path's and both ends' add up to under 1
 _SPACING = 4  # of the windows' samples to one frame here, which costs far more
-_WIDEST = 4.0  # kT: the greatest standard deviation of ΔU at which its second cumulant is trusted
+_WIDEST = 5.0  # kT: the greatest standard deviation of ΔU at which its second cumulant is trusted
 
 
 class End(NamedTuple):

@@ -170,3 +170,14 @@ def test_an_accelerated_system_is_cleaved_as_its_original(dmso):
     plain, fast = (kb.cleave(each, positions, **SHORT) for each in (system, kb.accelerate(system)))
     assert fast._static_tails == pytest.approx(plain._static_tails)
     assert fast.system.getNumForces() == plain.system.getNumForces()
+
+
+@pytest.mark.slow
+def test_a_warm_salt_gets_its_own_damping_and_too_much_is_reported(tmp_path):
+    crystal = salt.rock_salt(tmp_path)
+    options = {"temperature": 300, "cell_duration": 0, "coulomb_cutoff": 1.0, "lj_cutoff": 1.0, "timestep": 0.005}
+    options |= {"windows": 3, "duration": 0.5, "tail_duration": 4, "equilibration": 0.8, "interval": 5, **QUIET}
+    arguments = crystal.with_box(1.025 * crystal.box), salt.ions(), ["100"]
+    chosen, strong = (kb.crystal_surfaces(*arguments, alpha=alpha, **options) for alpha in (None, 3.9))
+    assert "alpha = 2.5," in str(chosen)
+    assert any("overlap too little" in problem and "alpha=2.5" in problem for problem in strong.problems)
