@@ -70,11 +70,9 @@ def command(
     coulomb_cutoff: Annotated[float, Option(help="In nm.")] = 1.4,
     lj_cutoff: Annotated[float, Option(help="In nm.")] = 1.2,
     windows: Annotated[int, Option(help="Values of λ to begin with.")] = 17,
-    duration: Annotated[float, Option(help="ps sampled in each window, half in each sweep.")] = 20.0,
+    duration: Annotated[float, Option(help="ps sampled in a window on average, half in each sweep.")] = 20.0,
     equilibration: Annotated[float, Option(help="ps before each half.")] = 2.0,
-    max_duration: Annotated[
-        float | None, Option(help="Most ps in a window, under --target-error. [default: 20 durations]")
-    ] = None,
+    max_duration: Annotated[float | None, Option(help="Most ps in one window. [default: 20 durations]")] = None,
     tail_duration: Annotated[
         float | None,
         Option(help="ps in the bulk and the slab for the tails; 0 takes static ones. [default: 2 durations]"),

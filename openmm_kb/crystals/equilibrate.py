@@ -16,7 +16,9 @@ from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import BAR, PS, Floats, Scalar, number, positive
 from openmm_kb.crystals.cif.read import as_crystal
 from openmm_kb.crystals.crystal import Crystal, as_repeats, cell_parameters
+from openmm_kb.crystals.cut_problems import SALT_DAMPING
 from openmm_kb.crystals.dynamics import CrystalModel, blow_up, run_stretch
+from openmm_kb.crystals.lattice_energy import has_ions
 from openmm_kb.crystals.match import MatchedCrystal, MoleculeSources, match_crystal
 from openmm_kb.crystals.mean_cell import CELL_NAMES, EquilibratedCrystal, cell_change, describe_change, mean_cell
 from openmm_kb.crystals.oriented import repeats_for
@@ -193,6 +195,12 @@ def equilibrate_in(
         with Progress("Equilibrating the cell", work.frames, show=progress, done=done) as bar:
             boxes, disorder = work.run(run, settings.repeats, pool, bar)
     problems = []
+    alpha, cutoff = model.potential["alpha"], model.potential["coulomb_cutoff"]
+    if alpha * cutoff < 0.9 * SALT_DAMPING and has_ions(matched):
+        problems.append(
+            f"with alpha = {alpha:g}, Wolf's sum can have the pressure of a crystal of ions, and so its cell, far "
+            f"wrong; use alpha={SALT_DAMPING / cutoff:.2g}"
+        )
     if disorder.displaced > 0 or disorder.turned > 0.05:
         problems.append(
             f"the equilibrated crystal has defects: {disorder.displaced:.1%} of its molecules are off their sites, and "

@@ -134,9 +134,9 @@ def crystal_surfaces(
         coulomb_cutoff: In nm. Default: 1.4.
         lj_cutoff: In nm. Default: 1.2.
         windows: The number of values of λ to begin with, or a list of them from 0 to 1. Default: 17.
-        duration: The ps sampled in a window, half in each sweep. Default: 20.
+        duration: The ps sampled in a window on average, half in each sweep. Default: 20.
         equilibration: The ps before each half. Default: 2.
-        max_duration: The most ps in one window, under `target_error`. Default: 20 durations.
+        max_duration: The most ps in one window; `duration` keeps all equally long. Default: 20 durations.
         tail_duration: The ps sampled in each face's bulk and slab for the tails; 0 takes the static ones.
             Default: 2 durations, and 0 in a folder that version 0.1.0 began.
         interval: Steps between samples. Default: 25.

@@ -11,6 +11,7 @@ import numpy as np
 import openmm
 from openmm import unit
 
+from openmm_kb.core.couplings import is_thermostat
 from openmm_kb.core.errors import InputError, SimulationError
 from openmm_kb.core.estimate import Estimate, doubts_of
 from openmm_kb.core.frames import Frame, as_frame
@@ -146,6 +147,16 @@ def _start(cleaved: CleavedSystem, start: Any) -> Frame:
     if frame.box is None or not np.allclose(frame.box, cleaved.box, atol=1e-5):
         raise InputError("start has another box than the cleaved system; cleave with that box, or rescale the start")
     return Frame(frame.positions, cleaved.box)
+
+
+def _check_thermostats(system: openmm.System, temperature: float) -> None:
+    for force in filter(is_thermostat, system.getForces()):
+        own = force.getDefaultTemperature().value_in_unit(KELVIN)
+        if not math.isclose(own, temperature, rel_tol=1e-6):
+            raise InputError(
+                f"the System has an Andersen thermostat at {own:g} K, but temperature is {temperature:g} K; "
+                "remove it, since the windows have their own"
+            )
 
 
 def path_job(
@@ -297,13 +308,13 @@ def surface_free_energy(
         out: The run's folder, in which the same call resumes. Default: a temporary one.
         start: A thermal frame of the crystal. Default: `cleaved.positions`.
         windows: The number of values of λ to begin with, or a list of them from 0 to 1. Default: 17.
-        duration: The ps sampled in a window, half in each sweep. Default: 20.
+        duration: The ps sampled in a window on average, half in each sweep. Default: 20.
         equilibration: The ps before each half. Default: 2.
         timestep: Of the Langevin dynamics, in ps. Default: 0.001.
         interval: Steps between samples. Default: 25.
         friction: In 1/ps. Default: 5.
         target_error: Windows and samples are added until `total` has this error, in mJ/m². Default: none.
-        max_duration: The most ps in one window, under `target_error`. Default: 20 durations.
+        max_duration: The most ps in one window; `duration` keeps all equally long. Default: 20 durations.
         tail_duration: The ps sampled at each end for the tails; 0 takes the static ones. Default: 2 durations, and 0
             in a folder that version 0.1.0 began.
         seed: For all random numbers. Default: one is drawn, and recorded.
@@ -338,6 +349,7 @@ def surface_free_energy(
     )
     settings = SurfaceSettings.checked(sampling, temperature, tail_duration, begun_without_tails(out, _KIND))
     start = _start(_checked(cleaved), start)
+    _check_thermostats(cleaved.system, settings.temperature)
     chosen = None if platform is None else choose_platform(platform).getName()
     with (
         Workers(workers, platform=chosen, tasks=2 * len(sampling.schedule())) as pool,

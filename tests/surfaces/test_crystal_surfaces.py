@@ -54,6 +54,7 @@ def test_faces_are_added_to_a_run_and_reported(tmp_path, benzene):
         kb.crystal_surfaces("benzene", benzene, ["010"], out=tmp_path, n=2, **OPTIONS)
 
 
+@pytest.mark.slow
 def test_two_mixing_functions_agree_on_a_real_face(data):
     files = cif_path(data, "naphthalene"), data / "molecules/naphthalene.prmtop"
     options = OPTIONS | {

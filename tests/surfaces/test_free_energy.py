@@ -9,6 +9,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import openmm
 import pytest
 from openmm import unit
 from support import tethered_pair as pair
@@ -108,6 +109,13 @@ def test_bad_input_is_refused_before_any_file_is_made(bad, message, tmp_path):
     with pytest.raises(kb.InputError, match=message):
         gamma(pair.cleaved(), out=tmp_path / "run", **bad)
     assert not (tmp_path / "run").exists()
+
+
+def test_a_thermostat_at_another_temperature_is_refused():
+    cleaved = pair.cleaved()
+    cleaved.system.addForce(openmm.AndersenThermostat(100, 1))
+    with pytest.raises(kb.InputError, match="Andersen thermostat at 100 K"):
+        gamma(cleaved)
 
 
 def test_a_plain_system_is_refused():

@@ -181,3 +181,9 @@ def test_a_warm_salt_gets_its_own_damping_and_too_much_is_reported(tmp_path):
     chosen, strong = (kb.crystal_surfaces(*arguments, alpha=alpha, **options) for alpha in (None, 3.9))
     assert "alpha = 2.5," in str(chosen)
     assert any("overlap too little" in problem and "alpha=2.5" in problem for problem in strong.problems)
+
+
+def test_a_salts_cell_with_too_little_damping_is_doubted(tmp_path):
+    options = {"temperature": 100, "duration": 0.5, "coulomb_cutoff": 0.9, "lj_cutoff": 0.9, **QUIET}
+    with pytest.warns(kb.KBWarning, match="pressure of a crystal of ions.*alpha=2.8"):
+        kb.equilibrate_crystal(salt.rock_salt(tmp_path), salt.ions(), **options)
