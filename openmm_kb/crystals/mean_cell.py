@@ -111,7 +111,7 @@ def mean_cell(
     volume = mean_estimate(np.linalg.det(boxes[first:]))
     density = Estimate(crystal.density, crystal.density * volume.error / volume.value, "g/cm³", volume.doubt)
     cell = dict(zip(CELL_NAMES, means, strict=True))
-    problems = [*problems, *_drifts(cells), *doubts_of({**cell, "the density": density})]
+    problems = [*problems, *(_drifts(cells) or doubts_of({**cell, "the density": density}))]
     history = cell_parameters(boxes)
     return EquilibratedCrystal(
         crystal, experiment, temperature, pressure, cell, density, times, history, first, tuple(problems)
