@@ -129,6 +129,6 @@ def command(
         print(cluster, flush=True)
         force_field = cluster.force_field if clp is None else f"{cluster.force_field}, with the coefficients of {clp}"
         study, analysis = study_of(cluster)
-        print(f"\n{finish_cluster(study, analysis, force_field)}")
+        print(f"\n{finish_cluster(study, analysis, force_field, start.problems)}")
         print(f"\nIn {out}: summary.csv, cluster.png, pairs.png, and for each run its trajectory")
         print("(.xtc, for topology.pdb), its tables (.csv) and a folder with its structure and dynamics.")

@@ -98,11 +98,13 @@ class Start:
     Attributes:
         liquids: Those that have to be built: the droplet's and the solvent's.
         contents: Lines on what a crystal was taken to hold.
+        problems: The doubts about a crystal that bear on its energies.
     """
 
     def __init__(self, options: StartOptions) -> None:
         self._options = options
         self.contents: list[str] = []
+        self.problems: tuple[str, ...] = ()
         ready = molecule_sources([*options.sources, options.solvent], options.forcefield, options.coordinates)
         *sources, solvent = (as_stored(source, options.out) for source in ready)
         self._bare: Cluster | WantedLiquid
@@ -132,7 +134,7 @@ class Start:
         energies, faces = _by_face(options.wulff, "--wulff"), _by_face(options.face, "--face")
         shape = None if energies is None else wulff_shape(cell, energies)
         matched = match_crystal(cell, sources or None)
-        self.contents = matched.describe()[:1]
+        self.contents, self.problems = matched.describe()[:1], matched.problems
         centre = options.centre or (0, 0, 0)
         return cut_crystallite(
             cell, matched, options.count, faces=faces, shape=shape, dimers=options.dimers, centre=centre

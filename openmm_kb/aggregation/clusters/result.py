@@ -53,7 +53,8 @@ class ClusterRuns:
 
     Attributes:
         unbiased, biased: One run for each replica. A kind that was not run is empty.
-        problems: A sentence if the bias never acted, was eased, or froze the molecules.
+        problems: A sentence if the bias never acted, was eased, or froze the molecules; in the command, also
+            for each doubt about the crystal.
         force_field: Its name, if the driver was given one; otherwise None.
     """
 

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, Literal
 
 import numpy as np
@@ -109,8 +108,14 @@ def cluster_study(
     return study, analysis
 
 
-def finish_cluster(study: Study, analysis: Analysis, force_field: str | None) -> ClusterRuns:
-    return study.run(partial(analysis.collect, force_field=force_field, progress=study.execution.progress))
+def finish_cluster(
+    study: Study, analysis: Analysis, force_field: str | None, known: tuple[str, ...] = ()
+) -> ClusterRuns:
+    """`known` are problems of the start, such as those of its crystal."""
+    progress = study.execution.progress
+    return study.run(
+        lambda runs, found: analysis.collect(runs, known + found, force_field=force_field, progress=progress)
+    )
 
 
 def run_cluster(
