@@ -229,7 +229,7 @@ def solvation_free_energy(platform):
     kb.solvation_free_energy("methanol", "water", platform=platform, **options, **HERE)
 
 
-SHORT = {"temperature": 300, "timestep": STEP, "duration": 20 * STEP, "frame_time": 10 * STEP, "window": PAIR_WINDOW}
+SHORT = {"temperature": 300, "timestep": STEP, "duration": 20 * STEP, "frame_time": 5 * STEP, "window": PAIR_WINDOW}
 
 
 def compare_bias(platform):
