@@ -215,13 +215,13 @@ def mixing_free_energy(platform):
 
 def static_surface_energy(platform):
     cleaved = kb.cleave(LARGE.system(), LARGE.positions, compare_forces=False, **TINY_POTENTIAL)
-    here, right = (kb.static_surface_energy(cleaved, platform=each).gamma.value for each in (platform, "CPU"))
+    here, right = (kb.static_surface_energy(cleaved, platform=each) for each in (platform, "CPU"))
     assert here == pytest.approx(right, abs=0.01)
 
 
 def crystal_surfaces(platform):
-    options = {"temperature": 100, "cell_duration": 0.2, "repeats": (5, 7, 5), **TINY_POTENTIAL, **WINDOWS}
-    kb.crystal_surfaces("naphthalene", "naphthalene", ["001"], platform=platform, **options, **HERE)
+    options = {"temperature": 100, "cell_duration": 0.2, "repeats": (5, 6, 2), **TINY_POTENTIAL, **WINDOWS}
+    kb.crystal_surfaces("benzoic_acid", "benzoic-acid", ["001"], platform=platform, **options, **HERE)
 
 
 def solvation_free_energy(platform):
