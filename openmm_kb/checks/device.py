@@ -167,6 +167,7 @@ def gap_error(where: DeviceLike) -> float:
         simulation.step(_STEPS // 2)
         state = context.getState(positions=True)
         right = exact.compute(state.getPositions(asNumpy=True), state.getPeriodicBoxVectors(asNumpy=True)).total
+        assert reporter.gap is not None
         errors.append(abs(reporter.gap.total - right) / max(abs(right), _SMALL_GAP))
         context.setPeriodicBoxVectors(*box.box)
         context.setPositions(box.jumped(number))

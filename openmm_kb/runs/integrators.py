@@ -66,7 +66,8 @@ def _moving_names(integrator: openmm.CustomIntegrator) -> set[str]:
             conditions = conditions[:-1]
         elif variable:
             sources.setdefault(variable, set()).update(names, *conditions)
-    reached, waiting = set(), ["x"]
+    reached: set[str] = set()
+    waiting = ["x"]
     while waiting:
         new = sources.get(waiting.pop(), set()) - reached
         reached |= new

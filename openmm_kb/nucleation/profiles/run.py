@@ -104,8 +104,10 @@ def _check_one_setting(dynamics: Dynamics, frames: Sequence[Frame]) -> None:
     """What the dynamics cannot change must be alike in all starts, or the windows would sample different systems."""
     if frames[0].box is not None and np.ptp(np.array([frame.box for frame in frames]), axis=0).max() > 1e-4:
         raise InputError("the frames in start have different boxes, but there is no barostat; add one to the System")
-    frozen = [] if dynamics.molecules is None else np.flatnonzero(dynamics.molecules.frozen)
-    for frame in frames[1:] if len(frozen) else ():
+    if dynamics.molecules is None or not dynamics.molecules.frozen.any():
+        return
+    frozen = np.flatnonzero(dynamics.molecules.frozen)
+    for frame in frames[1:]:
         moved = minimum_image(frame.positions[frozen] - frames[0].positions[frozen], frame.box)
         if np.abs(moved).max() > _SAME_PLACE:
             raise InputError(
