@@ -190,7 +190,7 @@ def umbrella_sampling(platform):
         "equilibration": WRAPPED / 5 * STEP,
         "interval": 1,
         "force_constant": 100,
-        "bins": 2,
+        "bins": [0, 0.3],
     }
     profile = kb.umbrella_sampling(simulation_on(platform), shape, [0.0, 0.1], **options, **HERE)
     assert profile.counts.any()

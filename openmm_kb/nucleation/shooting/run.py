@@ -82,7 +82,8 @@ def shoot(
         temperature: In K; needed only if the Simulation has no thermostat. By default the thermostat's.
         save_paths: Keep every n-th accepted path of each chain. The default, 0, keeps none.
         target_error: Stop once two successive fits of the reaction coordinate choose the same terms, and the later
-            has this `relative_error`. It fits at 100 shots, and then at every 25 % more. By default all are shot.
+            has this `relative_error`, from chains long enough to trust it. It fits at 100 shots, and then at every
+            25 % more. By default all are shot.
         patience: Shots from a start before giving up on its first reactive path; an eighth as many if no leg reaches
             a basin. Default 50.
         seed: Starts all random numbers. By default it is drawn at random, and a resumed run keeps its own.

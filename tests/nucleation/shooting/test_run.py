@@ -197,7 +197,14 @@ def test_shooting_stops_when_the_coefficients_are_well_determined(tmp_path):
     options = {"order_parameters": {"x": well.x_of}, "shots": 5000, "target_error": 0.1}
     run = shoot(tmp_path / "run", **options)
     assert 125 < len(run) < 1500
-    assert 0.07 < kb.maximize_likelihood(run.cvs, run.reached_b, chains=run.chain, bootstrap=0).relative_error <= 0.1
+    fit = kb.maximize_likelihood(run.cvs, run.reached_b, chains=run.chain, bootstrap=0)
+    assert fit.relative_error <= 0.1 and not fit.coefficients["x"].doubt
+    earlier = np.concatenate([np.flatnonzero(run.chain == chain)[: len(run) // 5] for chain in range(4)])
+    with pytest.warns(kb.KBWarning):  # at the fit before, the error was as small but could not yet be trusted
+        fit = kb.maximize_likelihood(
+            {"x": run.cvs["x"][earlier]}, run.reached_b[earlier], chains=run.chain[earlier], bootstrap=0
+        )
+    assert fit.coefficients["x"].doubt
     assert len(shoot(tmp_path / "run", **options)) == len(run)
     with pytest.warns(kb.KBWarning, match="had not settled"):
         assert len(shoot(tmp_path / "short", **options | {"shots": 120})) == 120
