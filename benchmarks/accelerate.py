@@ -19,7 +19,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import openmm
 from gromacs_runs import Gromacs
 from wolf_speed import seconds_per_step, take_turns

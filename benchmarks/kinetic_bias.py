@@ -36,7 +36,9 @@ def simulation_of(molecule: Molecule, liquid: Any, repeats: tuple[int, int, int]
     shifts = np.array(list(np.ndindex(repeats))) @ liquid.box
     topology, system = assemble([(molecule, liquid.counts[0] * len(shifts))], liquid.box * np.array(repeats)[:, None])
     integrator = openmm.LangevinMiddleIntegrator(350, 1, 0.001)
-    simulation = app.Simulation(topology, openmm_kb.accelerate(system), integrator, openmm.Platform.getPlatformByName("CPU"))
+    simulation = app.Simulation(
+        topology, openmm_kb.accelerate(system), integrator, openmm.Platform.getPlatformByName("CPU")
+    )
     simulation.context.setPositions((liquid.positions + shifts[:, None]).reshape(-1, 3))
     simulation.context.setVelocitiesToTemperature(350, 1)
     return simulation

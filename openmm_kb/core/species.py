@@ -114,7 +114,7 @@ def _as_mapping(species: Any, topology: app.Topology | None, finder: _Finder) ->
             raise InputError("name the species, or pass topology= to have one for each residue name")
         species = finder.selection.by_name()
     items = list(species) if isinstance(species, Iterable) and not isinstance(species, str) else [species]
-    names = [getattr(item, "name", None) if is_example(item) else item for item in items]
+    names: list[Any] = [getattr(item, "name", None) if is_example(item) else item for item in items]
     if not names or not all(isinstance(name, str) and name.strip() and name.isprintable() for name in names):
         raise InputError('species must map names to atoms, as in {"guest": [0, 1, 2]}, or list residue names')
     if barred := [name for name in names if "|" in name]:
