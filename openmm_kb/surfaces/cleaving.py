@@ -202,7 +202,9 @@ def _with_static_energies(
     truncated, tails = (-MJ_M2 * energies / cleaved.area for energies in (truncated, tails))
     lj, coulomb = truncated + tails
     problems += negative_problems(lj, coulomb, truncated.sum())
-    return replace(cleaved, problems=tuple(problems), _long_range=long_range, _static_tails=tuple(tails.tolist()))
+    return replace(
+        cleaved, problems=tuple(problems), _long_range=long_range, _static_tails=(float(tails[0]), float(tails[1]))
+    )
 
 
 def cleave(

@@ -12,7 +12,7 @@ from openmm_kb.runs.plan import Plan, worker_count
 from openmm_kb.runs.workers import WorkersLike
 from openmm_kb.sampling.windows.cost import window_cost
 from openmm_kb.surfaces.cleaving import CleavedSystem
-from openmm_kb.surfaces.free_energy import SurfaceSettings, path_job
+from openmm_kb.surfaces.sampler import SurfaceSettings, path_job
 from openmm_kb.surfaces.slabs import SlabMaker
 from openmm_kb.surfaces.tails import ENDS, end_budget, end_job
 

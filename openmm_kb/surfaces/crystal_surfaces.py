@@ -29,8 +29,8 @@ from openmm_kb.runs.plan import announce
 from openmm_kb.runs.workers import Workers, WorkersLike
 from openmm_kb.sampling.windows.settings import WindowSettings
 from openmm_kb.surfaces.cost import surfaces_plan
-from openmm_kb.surfaces.free_energy import SurfaceSampler, SurfaceSettings, begun_without_tails
 from openmm_kb.surfaces.report import CrystalSurfaces, lowest_per_face, write_report
+from openmm_kb.surfaces.sampler import SurfaceSampler, SurfaceSettings, begun_without_tails
 from openmm_kb.surfaces.slabs import SlabMaker, with_order_checked
 from openmm_kb.surfaces.surface_energy import SurfaceEnergy
 
@@ -205,7 +205,7 @@ def crystal_surfaces(
         slabs = {name: maker.make(cut, crystal.box) for name, cut in cuts.items()}
         with Workers(workers, platform=platform, tasks=2 * len(sampling.schedule()) * len(slabs)) as pool:
             starts = maker.warm_starts(slabs, run, settings.warming_steps(), pool, progress)
-            sampler = SurfaceSampler(run, settings, pool, platform.getName(), progress)
+            sampler = SurfaceSampler(run, settings, pool, maker.platform.getName(), progress)
             energies = sampler.energies({name: slab.cleaved for name, slab in slabs.items()}, starts)
         energies = {name: with_order_checked(energies[name], slab, name) for name, slab in slabs.items()}
 

@@ -70,7 +70,7 @@ class CrystalSurfaces(Mapping[str, SurfaceEnergy]):
 
     def __repr__(self) -> str:
         shares = {name: scaled(share, 100) for name, share in self._shares().items()}
-        rows = [
+        rows: list[tuple[str, ...]] = [
             (
                 "face",
                 "total γ",
@@ -119,7 +119,7 @@ def _row(result: CrystalSurfaces, name: str) -> dict[str, Any]:
     share = result._shares().get(name, Estimate(math.nan, math.nan))
 
     def with_errors(*parts: str) -> dict[str, float]:
-        columns = {}
+        columns: dict[str, float] = {}
         for part in parts:
             columns |= {f"{part}_mJ_m2": getattr(each, part).value, f"{part}_error": getattr(each, part).error}
         return columns

@@ -10,8 +10,9 @@ import pytest
 from support.crystals import TINY_POTENTIAL, TINY_SAMPLING, cif_path, cif_text, read_cif
 
 import openmm_kb as kb
-from openmm_kb.surfaces.free_energy import SurfaceEnergy, SurfaceSampler
 from openmm_kb.surfaces.report import CrystalSurfaces
+from openmm_kb.surfaces.sampler import SurfaceSampler
+from openmm_kb.surfaces.surface_energy import SurfaceEnergy
 
 pytestmark = pytest.mark.filterwarnings("ignore::openmm_kb.KBWarning")
 OPTIONS = {"temperature": 100, "cell_duration": 0, "seed": 1, "workers": 1, "progress": False}
