@@ -17,6 +17,7 @@ from openmm_kb.cli.options import (
     Seed,
     Species,
     SystemFile,
+    Temperature,
     WorkerCount,
     window_limits,
     workers_or_scheduler,
@@ -48,7 +49,7 @@ def compare_in_liquid(wanted: "WantedLiquid", protocol: "Protocol", execution: "
 
 def command(
     window: Annotated[tuple[str, str], Option(metavar="LOWER UPPER", help="kJ/mol; LOWER may be 'none'.")],
-    temperature: Annotated[float, Option(help="K.")],
+    temperature: Temperature,
     out: Out,
     topology: Annotated[
         str | None, Argument(help=f"A whole system: {TOPOLOGY_KINDS}. With --count, one molecule: {MOLECULE_KINDS}.")
@@ -102,7 +103,7 @@ def command(
         pressure=None if constant_volume else pressure, max_share=1.0, cutoff=None,
     )  # fmt: skip
     RunFiles(out.expanduser()).check_folder("bias")
-    with showing_plans(dry_run=dry_run, quiet=quiet):
+    with showing_plans(dry_run=dry_run, quiet=quiet, out=out):
         if count is None:
             if solvent or solvent_count or molarity or source.lower().startswith("smiles:") or not Path(source).suffix:
                 raise InputError("to build a liquid or a solution, say how many molecules with --count")

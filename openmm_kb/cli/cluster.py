@@ -16,6 +16,7 @@ from openmm_kb.cli.options import (
     Scheduler,
     Seed,
     Species,
+    Temperature,
     WorkerCount,
     window_limits,
     workers_or_scheduler,
@@ -24,7 +25,7 @@ from openmm_kb.core.errors import InputError
 
 
 def command(
-    temperature: Annotated[float, Option(help="K.")],
+    temperature: Temperature,
     out: Out,
     molecule: Annotated[
         list[str] | None,
@@ -123,7 +124,7 @@ def command(
         own = replace(settings, protocol=settings.protocol.with_default_species(cluster.species))
         return cluster_study(cluster.topology, cluster.system, cluster.positions, cluster.box, own, execution)
 
-    with showing_plans(dry_run=dry_run, quiet=quiet):
+    with showing_plans(dry_run=dry_run, quiet=quiet, out=out):
         announce_with_liquids(start.liquids, execution, lambda: study_of(start.cluster(packed))[0])
         cluster = start.cluster(lambda liquid: liquid.build(execution))
         print(cluster, flush=True)

@@ -139,7 +139,7 @@ def command(
             forces.setDefaultPeriodicBoxVectors(*first.box)
         assumed = _set_cutoff(forces, cutoff, periodic) + ("" if flexible else ", and constrained bonds to hydrogen")
     named = _species(species or [], atoms.getNumAtoms())
-    with showing_plans(dry_run=dry_run, quiet=quiet):
+    with showing_plans(dry_run=dry_run, quiet=quiet, out=out):
         series = trajectory_decomposition(
             trajectory, atoms, forces, named, file=out / "energies.csv", stride=stride, frame_time=frame_time,
             platform=platform, removed=removed, progress=not quiet,

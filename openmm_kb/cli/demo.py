@@ -31,5 +31,5 @@ def command(
         frame_time=0.1 if quick else 0.2, duration=duration, replicas=1, window=(-20, -15), interval=125,
         schedule=None, max_share=1.0, species=None, cutoff=None,
     )  # fmt: skip
-    with showing_plans(dry_run=dry_run):
+    with showing_plans(dry_run=dry_run, out=out):
         compare_in_liquid(liquid, protocol, Execution(out, seed, 1 if quick else None, platform, progress=True))

@@ -1,13 +1,26 @@
 """Options that mean the same in every command."""
 
+import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated
 
 from typer import Option
 
-from openmm_kb.core.errors import InputError
+from openmm_kb.core.errors import InputError, KBWarning
 
+_COLDEST_LIKELY = 60.0  # K
+
+
+def _kelvin(temperature: float | None) -> float | None:
+    if temperature is not None and 0 < temperature < _COLDEST_LIKELY:
+        message = f"temperatures are in kelvin; if you meant {temperature:g} °C, give {temperature + 273.15:g}"
+        warnings.warn(message, KBWarning, stacklevel=2)
+    return temperature
+
+
+Temperature = Annotated[float, Option(help="In K.", callback=_kelvin)]
+OptionalTemperature = Annotated[float | None, Option(help="In K.", callback=_kelvin)]
 Out = Annotated[Path, Option(help="The run's folder. The same command resumes it.")]
 Seed = Annotated[int | None, Option(help="For all random numbers. By default one is drawn, and recorded.")]
 Platform = Annotated[str | None, Option(help="CPU, CUDA, OpenCL or Reference. By default a GPU if there is one.")]

@@ -14,6 +14,7 @@ from openmm_kb.cli.options import (
     Quiet,
     Scheduler,
     Seed,
+    Temperature,
     WorkerCount,
     workers_or_scheduler,
 )
@@ -40,7 +41,7 @@ def command(
     out: Annotated[
         Path | None, Option(help="The run's folder. The same command resumes it. [default: MOLECULE-in-SOLVENT]")
     ] = None,
-    temperature: Annotated[float, Option(help="In K.")] = 298.15,
+    temperature: Temperature = 298.15,
     pressure: Annotated[float, Option(help="In bar.")] = 1.01325,
     target_error: Annotated[float | None, Option(help="Sample until the error is this, in kJ/mol.")] = None,
     mixing: Annotated[str, Option(metavar="RULE", help=f"f(λ): {RULES}.")] = "linear",
@@ -77,7 +78,7 @@ def command(
     from openmm_kb.solvation.alchemy.from_molecule import solvation_free_energy
 
     solute, medium, other = molecule_sources([molecule, solvent, relative_to], forcefield, coordinates)
-    with showing_plans(dry_run=dry_run, quiet=quiet):
+    with showing_plans(dry_run=dry_run, quiet=quiet, out=out):
         result = solvation_free_energy(
             solute,
             medium,

@@ -9,11 +9,14 @@ from typing import Any
 import openmm
 
 from openmm_kb.core.errors import InputError
-from openmm_kb.core.internals import bare
 
 MOLECULAR_FORCE_NAME = "MolecularCutoffForce"
 ACCELERATED_FORCE_NAME = "AcceleratedForce"
 MESH_SUFFIX = " (mesh)"  # ends the name of a NonbondedForce whose direct space is in an accelerated force
+CHANGED_MESH = (
+    "the NonbondedForce was changed after accelerate(), when it held only PME's mesh; "
+    "change the original System, and accelerate it again"
+)
 PICKLED = re.compile(r'(?<= function=")[0-9a-fA-F]*(?=")')  # in a PythonForce's XML
 
 
@@ -50,17 +53,31 @@ def has_mesh(force: openmm.Force) -> bool:
     return isinstance(force, openmm.NonbondedForce) and force.getNonbondedMethod() in (force.PME, force.Ewald)
 
 
-def _charges(force: openmm.NonbondedForce) -> list[float]:
-    return [bare(force.getParticleParameters(k)[0]) for k in range(force.getNumParticles())]
+def keep_only_mesh(force: openmm.NonbondedForce, pme_parameters: Any) -> None:
+    """Leave the force its reciprocal space. PME's α and grid must be given, since its cutoff becomes zero.
+
+    With that cutoff the CPU platform keeps no neighbour list, which would cost a quarter of what is left.
+    """
+    if force.getNonbondedMethod() == force.PME:
+        force.setPMEParameters(*pme_parameters)
+        force.setCutoffDistance(0.0)
+    force.setIncludeDirectSpace(False)
+    force.setUseSwitchingFunction(False)
+    force.setUseDispersionCorrection(False)
+    force.setName(force.getName() + MESH_SUFFIX)
+
+
+def mesh_text(force: openmm.NonbondedForce) -> str:
+    """All that must stay as it is in a mesh. Its force groups and its name may change."""
+    return re.sub(r' (forceGroup|recipForceGroup|name)="[^"]*"', "", openmm.XmlSerializer.serialize(force), count=3)
 
 
 def _follow_mesh(force: openmm.NonbondedForce, mesh: openmm.NonbondedForce) -> None:
     """Give the force's reciprocal space the group that its mesh has now."""
-    if _charges(mesh) != _charges(force):
-        raise InputError(
-            "the charges were changed after accelerate(), and only in the mesh; change the original System, "
-            "and accelerate it again"
-        )
+    expected = copy.deepcopy(force)
+    keep_only_mesh(expected, mesh.getPMEParameters())
+    if mesh_text(mesh) != mesh_text(expected):
+        raise InputError(CHANGED_MESH)
     group = mesh.getReciprocalSpaceForceGroup()
     if group < 0 and mesh.getForceGroup() != force.getForceGroup():
         group = mesh.getForceGroup()
@@ -79,7 +96,7 @@ def original_system(system: Any) -> Any:
         A new System if `system` was accelerated, and otherwise `system` itself.
 
     Raises:
-        InputError: If the charges in the mesh were changed, so that the two halves of PME no longer agree.
+        InputError: If the NonbondedForce that holds the mesh was changed or removed.
 
     Example:
         >>> _, system, _ = kb.build_crystal("benzene", "benzene", repeats=(3, 3, 3))

@@ -4,15 +4,18 @@ A driver calls `announce` once, after it has checked all its inputs and before i
 unless a command has asked for the plan with `showing_plans`.
 """
 
+import os
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import openmm
 
+from openmm_kb.core.errors import InputError
 from openmm_kb.core.platforms import choose_platform
 from openmm_kb.runs.share import Share, cores, sharing
 from openmm_kb.runs.workers import Workers
@@ -117,9 +120,19 @@ def announce(make: Callable[[], Plan]) -> None:
         raise _DryRun
 
 
+def _check_writable(out: Path) -> None:
+    nearest = next(folder for folder in (out, *out.parents) if folder.exists())
+    if not nearest.is_dir():
+        raise InputError(f"cannot write to {out}: {nearest} is a file; --out names a folder")
+    if not os.access(nearest, os.W_OK | os.X_OK):
+        raise InputError(f"cannot write to {out}: you have no permission in {nearest}; choose another folder")
+
+
 @contextmanager
-def showing_plans(*, dry_run: bool, quiet: bool = False) -> Iterator[None]:
+def showing_plans(*, dry_run: bool, quiet: bool = False, out: Path | None = None) -> Iterator[None]:
     """Has the driver that is called inside print its plan. In a dry run, the rest of the block is skipped."""
+    if dry_run and out is not None:
+        _check_writable(out.expanduser().absolute())
     token = _wanted.set((not quiet, dry_run))
     try:
         with suppress(_DryRun):

@@ -44,7 +44,9 @@ class Keeping:
     ) -> "Keeping":
         """From the arguments of `run_cluster`."""
         if evaporation not in ("tether", "remove", "wall", None):
-            raise InputError(f'evaporation must be "tether", "remove", "wall" or None, not {evaporation!r}')
+            raise InputError(
+                f'evaporation must be "tether", "remove", "wall" or None (none in a command), not {evaporation!r}'
+            )
         if periodic and (align or evaporation_radius is not None or evaporation in ("remove", "wall")):
             raise InputError("nothing evaporates from a periodic box, and it cannot be turned; leave those options out")
         if evaporation is None and evaporation_radius is not None:

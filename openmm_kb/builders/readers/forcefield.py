@@ -36,7 +36,10 @@ def read_system(path: Path) -> openmm.System:
     with reading(path, "a serialized System"):
         text = ElementTree.tostring(_read_xml(path), encoding="unicode")  # one spelling, to check and then to load
         if "PythonForce" in text:
-            raise ValueError("it holds a PythonForce, whose pickled code would be run")
+            raise ValueError(
+                "it holds a PythonForce, whose pickled code would be run; save the System as it was before "
+                "accelerate(), with_wolf() or the like"
+            )
         if not isinstance(system := openmm.XmlSerializer.deserialize(text), openmm.System):
             raise ValueError(f"it holds a {type(system).__name__}")
     return system

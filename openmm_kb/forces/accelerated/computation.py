@@ -3,7 +3,7 @@
 import copy
 import threading
 import zlib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -84,6 +84,7 @@ class AcceleratedComputation:
         self._packed, self._indices, self._threads = packed, tuple(indices), threads
         self._lock = threading.Lock()
         self._terms: list[Term] = []
+        self.guard: Callable[[], None] | None = None  # called before each evaluation; copies have none
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (FORMAT_VERSION, self._packed, self._indices, self._threads)
@@ -124,6 +125,8 @@ class AcceleratedComputation:
     def __call__(self, state: openmm.State) -> tuple[float, Floats]:
         positions = state_vectors(state, state.Positions)
         with self._lock:
+            if self.guard:
+                self.guard()
             if not self._terms:
                 self._read()
             box = np.array(bare(state.getPeriodicBoxVectors())) if self.periodic else NO_BOX

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import openmm
@@ -11,7 +12,7 @@ from numpy.polynomial.chebyshev import cheb2poly
 from scipy.special import erf
 
 from openmm_kb.core.box import volume
-from openmm_kb.core.computations import MESH_SUFFIX, has_mesh
+from openmm_kb.core.computations import has_mesh
 from openmm_kb.core.errors import UnsupportedForceError
 from openmm_kb.core.formulas import powers_of_r
 from openmm_kb.core.internals import bare
@@ -39,20 +40,12 @@ def _damping(force: openmm.NonbondedForce) -> float:
     return given or math.sqrt(-math.log(2 * force.getEwaldErrorTolerance())) / force_range(force)
 
 
-def keep_only_mesh(force: openmm.NonbondedForce, box: Floats) -> None:
-    """Leave the force its reciprocal space, on the grid that OpenMM would choose for this box.
-
-    With a cutoff of zero the CPU platform keeps no neighbour list, which would cost a quarter of what is left.
-    """
-    if force.getNonbondedMethod() == force.PME:
-        if not bare(force.getPMEParameters()[0]):
-            density = 2 * _damping(force) / (3 * force.getEwaldErrorTolerance() ** 0.2)
-            force.setPMEParameters(_damping(force), *(max(math.ceil(density * side), 6) for side in np.diag(box)))
-        force.setCutoffDistance(0.0)
-    force.setIncludeDirectSpace(False)
-    force.setUseSwitchingFunction(False)
-    force.setUseDispersionCorrection(False)
-    force.setName(force.getName() + MESH_SUFFIX)
+def pme_parameters(force: openmm.NonbondedForce, box: Floats) -> list[Any]:
+    """α and the grid, as given or as OpenMM would choose them for this box."""
+    if bare(force.getPMEParameters()[0]):
+        return force.getPMEParameters()
+    density = 2 * _damping(force) / (3 * force.getEwaldErrorTolerance() ** 0.2)
+    return [_damping(force), *(max(math.ceil(density * side), 6) for side in np.diag(box))]
 
 
 def _ewald_series(alpha: float, cutoff: float, error: float) -> tuple[float, ...]:

@@ -1,12 +1,24 @@
 """A System whose pair interactions run in the compiled kernels."""
 
 import copy
+import math
+import time
 import warnings
+import weakref
 
 import numpy as np
 import openmm
 
-from openmm_kb.core.computations import ACCELERATED_FORCE_NAME, has_mesh, original_system, own_computation
+from openmm_kb.core.computations import (
+    ACCELERATED_FORCE_NAME,
+    CHANGED_MESH,
+    MESH_SUFFIX,
+    has_mesh,
+    keep_only_mesh,
+    mesh_text,
+    original_system,
+    own_computation,
+)
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.internals import bare
 from openmm_kb.core.molecules import components, index_pairs
@@ -14,9 +26,11 @@ from openmm_kb.core.read_pair_model import force_label, is_nonbonded
 from openmm_kb.core.units import Ints, count
 from openmm_kb.forces.accelerated.bonded import BONDED_READERS
 from openmm_kb.forces.accelerated.computation import PAIR_FORCES, AcceleratedComputation, Reading
-from openmm_kb.forces.accelerated.standard import keep_only_mesh
+from openmm_kb.forces.accelerated.standard import pme_parameters
 
 _WORTH_A_CALL = 2  # bonded terms for each atom, to make up for the cost of a PythonForce of their own
+_CALLS_BETWEEN_LOOKS = 1000
+_PAUSE = 5.0  # s; longer than a step of any System that a CPU can run
 
 
 def _bonds(force: openmm.Force) -> Ints:
@@ -55,29 +69,59 @@ def _candidates(system: openmm.System) -> dict[int, list[int]]:
     return {group: indices for group, indices in groups.items() if is_worth_a_call(indices)}
 
 
-def accelerated(system: openmm.System, threads: int | None = None) -> tuple[openmm.System, list[str]]:
+class _MeshGuard:
+    """Notices that the user has changed the NonbondedForce, of which the kernels hold the other half.
+
+    OpenMM tells a PythonForce of no such change, and looking takes as long as some steps. So it looks before the first
+    evaluation, after a pause, and otherwise seldom.
+    """
+
+    def __init__(self, system: openmm.System) -> None:
+        self._system = weakref.ref(system)
+        self._expected, self._calls, self._last = self._meshes(), 0, -math.inf
+
+    def _meshes(self) -> list[int] | None:
+        if (system := self._system()) is None:
+            return None
+        return [hash(mesh_text(force)) for force in system.getForces() if force.getName().endswith(MESH_SUFFIX)]
+
+    def __call__(self) -> None:
+        self._calls += 1
+        if self._calls >= _CALLS_BETWEEN_LOOKS or time.monotonic() - self._last > _PAUSE:
+            if self._meshes() not in (None, self._expected):
+                raise InputError(CHANGED_MESH)
+            self._calls = 0
+        self._last = time.monotonic()
+
+
+def accelerated(
+    system: openmm.System, threads: int | None = None, guarded: bool = False
+) -> tuple[openmm.System, list[str]]:
     """`accelerate`, with a sentence on each nonbonded force that stays with OpenMM in place of the warning."""
     system = original_system(system)
     result = copy.deepcopy(system)
     taken: list[int] = []
     reasons: dict[int, str] = {}
+    computations = []
     for group, indices in _candidates(system).items():
         reading = Reading.of(system, indices)
         taken, reasons = taken + reading.taken, reasons | reading.left
         if reading.taken:
             computation = AcceleratedComputation.of(system, reading, threads)
+            computations.append(computation)
             force = openmm.PythonForce(computation, computation.defaults)
             force.setUsesPeriodicBoundaryConditions(computation.periodic)
             force.setName(ACCELERATED_FORCE_NAME)
             force.setForceGroup(group)
             result.addForce(force)
+    box = np.array([bare(row) for row in system.getDefaultPeriodicBoxVectors()])
     for index in sorted(taken, reverse=True):
-        if has_mesh(result.getForce(index)):
-            keep_only_mesh(
-                result.getForce(index), np.array([bare(row) for row in system.getDefaultPeriodicBoxVectors()])
-            )
+        if has_mesh(force := result.getForce(index)):
+            keep_only_mesh(force, pme_parameters(force, box))
         else:
             result.removeForce(index)
+    if guarded and computations:
+        computations[0].guard = _MeshGuard(result)
     return result, [
         f"{force_label(force)} stays with OpenMM: {reasons.get(index, 'the kernels have no such force')}"
         for index, force in enumerate(system.getForces())
@@ -117,7 +161,7 @@ def accelerate(system: openmm.System, *, threads: int | None = None) -> openmm.S
     """
     if not isinstance(system, openmm.System):
         raise InputError(f"system must be an openmm.System, not {type(system).__name__}")
-    result, notes = accelerated(system, None if threads is None else count(threads, "threads"))
+    result, notes = accelerated(system, None if threads is None else count(threads, "threads"), guarded=True)
     for note in notes:
         warnings.warn(note, KBWarning, stacklevel=2)
     return result

@@ -158,9 +158,25 @@ def test_copies_work_and_the_original_comes_back():
     assert isinstance(back.getForce(back.getNumForces() - 1), openmm.MonteCarloBarostat)
     for group in range(fast.getNumForces() - 1):
         assert_same(*(measure(context_of(each, positions), {group}) for each in (fast, back)))
-    pair_forces(fast)[0].setParticleParameters(0, 0.0, 0.3, 0.0)
-    with pytest.raises(kb.InputError, match="charges were changed after accelerate"):
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda force: force.setParticleParameters(0, 0.0, 0.3, 0.0),
+        lambda force: force.setParticleParameters(0, -0.834, 0.4, 5.0),
+        lambda force: force.setNonbondedMethod(force.Ewald) or force.setCutoffDistance(1.0),
+        lambda force: force.setEwaldErrorTolerance(1e-5),
+        lambda force: force.addException(0, 30, 0, 1, 0),
+    ],
+)
+def test_a_change_of_the_mesh_alone_is_refused(change):
+    _, system, positions = water()
+    change(pair_forces(fast := kb.accelerate(system))[0])
+    with pytest.raises(kb.InputError, match="changed after accelerate"):
         kb.original_system(fast)
+    with pytest.raises(openmm.OpenMMException, match="changed after accelerate"):
+        measure(context_of(fast, positions))
 
 
 def test_a_box_that_is_too_small_and_an_added_particle_are_errors():
@@ -169,7 +185,7 @@ def test_a_box_that_is_too_small_and_an_added_particle_are_errors():
     context.setPeriodicBoxVectors(*1.9 * np.eye(3))
     with pytest.raises(openmm.OpenMMException, match="less than twice the cutoff"):
         measure(context)
+    fast = kb.accelerate(water(app.CutoffPeriodic)[1])
     fast.addParticle(1.0)
-    pair_forces(fast)[0].addParticle(0, 0.3, 0)
     with pytest.raises(openmm.OpenMMException, match=r"add particles before accelerate\(\)"):
         measure(context_of(fast, np.vstack([positions, [0, 0, 0]])))
