@@ -1,7 +1,7 @@
 """Do the error bars cover the truth, on easy and on hard cases with known answers? Takes about four minutes.
 
 z is the deviation over the reported error. Among runs with no warning, 90 % should lie within two errors and the RMS z
-should be at most 1.25. At most 10 % of easy runs should warn. The cases are in tests/support/coverage.py.
+should be at most 1.25. At most 10 % of easy runs should warn. The cases are in tests/support/hard.
 
     python benchmarks/error_coverage.py [--seed N] [--only Windows]
 """
@@ -13,7 +13,7 @@ from pathlib import Path
 import numpy as np
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-from support.coverage import CASES, EASY, summary
+from support.hard.measure import CASES, EASY, summary
 
 REPEATS = {"Means": 500, "Windows": 80, "Profiles": 120, "Likelihoods": 150, "Committor histograms": 500}
 

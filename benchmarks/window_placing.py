@@ -17,7 +17,7 @@ import openmm
 import openmm_kb as kb
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / "tests"))
-from support.hard_windows import Row
+from support.hard.windows import Row
 
 SAMPLING = {"windows": 9, "duration": 14.4, "equilibration": 1, "timestep": 0.02, "interval": 2}
 

@@ -17,6 +17,7 @@ from openmm_kb.builders.builtin import BUILT_IN, PROTEIN_STREAM_PYRIDINE, BuiltI
 from openmm_kb.builders.files import FileMolecule, read_molecules
 from openmm_kb.builders.from_parmed import is_structure, structure_molecules
 from openmm_kb.builders.kinds import ForceFieldFiles, check_forcefield_used, forcefield_for, kind_of
+from openmm_kb.core.computations import original_system
 from openmm_kb.core.errors import InputError, KBWarning
 from openmm_kb.core.text import FilePath
 from openmm_kb.core.units import Floats, freeze
@@ -55,6 +56,7 @@ class Molecule:
 
     def __post_init__(self) -> None:
         freeze(self)
+        object.__setattr__(self, "system", original_system(self.system))
 
     def __repr__(self) -> str:
         head = f"Molecule {self.name}, {self.smiles}" if self.smiles else f"Molecule {self.name}"

@@ -22,7 +22,12 @@ _VERSION = 1
 
 @dataclass(frozen=True, eq=False)
 class Frame:
-    """Positions, (atoms, 3) in nm, and the box vectors as rows, or None for an isolated system."""
+    """One configuration of a System.
+
+    Attributes:
+        positions: An array of (atoms, 3), in nm.
+        box: The box vectors as rows, in nm, or None for an isolated system.
+    """
 
     positions: Floats
     box: Floats | None = None
@@ -97,7 +102,18 @@ def _depth(value: Any) -> int:
 
 
 def save_frames(file: FilePath, frames: Frame | Sequence[Frame]) -> None:
-    """Write frames, in full precision, to a new NumPy .npz file with the arrays `positions` and `boxes`."""
+    """Write frames, in full precision, to a NumPy .npz file with the arrays `positions` and `boxes`.
+
+    Args:
+        file: The path of a file that does not exist yet.
+        frames: One `Frame`, or a list of them with the same atoms.
+
+    Raises:
+        InputError: If the file exists, or the frames do not belong together.
+
+    Example:
+        >>> kb.save_frames("start.npz", kb.Frame(np.zeros((2, 3))))
+    """
     frames = [frames] if isinstance(frames, Frame) else list(frames)
     if not frames or not all(isinstance(frame, Frame) for frame in frames):
         raise InputError("frames must be a Frame, or a list of at least one")
@@ -117,7 +133,22 @@ def save_frames(file: FilePath, frames: Frame | Sequence[Frame]) -> None:
 
 
 def load_frames(file: FilePath) -> list[Frame]:
-    """The frames that `save_frames` or a `TransitionReporter` wrote."""
+    """Read the frames that `save_frames` or a `TransitionReporter` wrote.
+
+    Args:
+        file: The path of the .npz file.
+
+    Returns:
+        The frames, in the order in which they were written.
+
+    Raises:
+        InputError: If the file is of another kind, or from a later release.
+
+    Example:
+        >>> kb.save_frames("start.npz", kb.Frame(np.zeros((2, 3))))
+        >>> kb.load_frames("start.npz")[0].positions.shape
+        (2, 3)
+    """
     path = existing_file(file)
     try:
         with np.load(path, allow_pickle=False) as arrays:

@@ -117,3 +117,9 @@ def test_the_command_has_the_defaults_of_the_function():
     own, python = (inspect.signature(each).parameters for each in (command, kb.solvation_free_energy))
     assert set(python) - set(own) == {"progress"}
     assert all(own[name].default == python[name].default for name in set(python) & set(own) - {"molecule"})
+
+
+def test_a_temperature_that_looks_like_celsius_is_queried(capsys):
+    with pytest.raises(SystemExit):
+        main(["solvation", "--temperature", "25"])  # with no solute, so that it ends there
+    assert "if you meant 25 °C, give 298.15" in capsys.readouterr().err

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support.coverage import CASES, EASY, summary
+from support.hard.measure import CASES, EASY, summary
 
 QUICK = {
     "Means": (

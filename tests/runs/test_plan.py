@@ -1,3 +1,6 @@
+import pytest
+
+from openmm_kb.core.errors import InputError
 from openmm_kb.runs import plan
 from openmm_kb.runs.plan import Plan, Stage, announce, showing_plans, time_per_step
 
@@ -30,6 +33,12 @@ def test_a_dry_run_ends_at_the_plan(capsys):
         announce(lambda: PLAN)
         reached.append("the work")
     assert not reached and "Plan:" in capsys.readouterr().out
+
+
+def test_a_dry_run_finds_a_folder_that_cannot_be_made(tmp_path):
+    (tmp_path / "file").touch()
+    with pytest.raises(InputError, match="file is a file"), showing_plans(dry_run=True, out=tmp_path / "file" / "run"):
+        announce(lambda: PLAN)
 
 
 def test_the_trial_leaves_out_the_stretch_that_compiles(monkeypatch):

@@ -175,7 +175,10 @@ def _mbar(
     ends = np.zeros(len(counts))
     ends[[0, -1]] = -kt, kt
     influence = solution.influence(ends) * np.repeat(counts, counts)
-    error = math.sqrt(sweep_errors(samples.split(influence), samples.unsettled).variances.sum())
+    # A close contact among the dropped samples can raise the integrand's variance without limit. A sample's influence
+    # here is bounded, so at worst a sweep is worth a single sample.
+    unsettled = None if samples.unsettled is None else np.minimum(samples.unsettled, counts[:, None] / 2)
+    error = math.sqrt(sweep_errors(samples.split(influence), unsettled).variances.sum())
     return Estimate(float(ends @ solution.free_energies), error, unit), neighbours
 
 

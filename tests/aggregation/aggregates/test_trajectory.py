@@ -107,7 +107,9 @@ def test_the_table_as_a_spreadsheet_saves_it(run, tmp_path):
 
 
 def test_replica_errors_take_the_larger():
-    assert replica_mean([Estimate(1, 0.1), Estimate(3, 0.1)]) == Estimate(2, 1)
+    apart = replica_mean([Estimate(1, 0.1), Estimate(3, 0.1)])
+    assert apart.value == 2 and apart.doubt
+    assert apart.error == pytest.approx(4.527 / 2, rel=1e-3)  # the scatter gives 1, and Student's table the rest
     assert replica_mean([Estimate(2, 3), Estimate(2, 4)]) == Estimate(2, 2.5)
 
 

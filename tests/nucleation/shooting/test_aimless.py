@@ -109,9 +109,10 @@ def shoot(out, thermostat, flexible, shots, **more):
 
 @pytest.mark.filterwarnings("ignore:.*legs reached no basin")
 @pytest.mark.parametrize("flexible", [True, False])
-@pytest.mark.parametrize("thermostat", [True, False])
+@pytest.mark.parametrize("thermostat", [pytest.param(True, marks=pytest.mark.slow), False])
 def test_points_and_durations_are_those_of_plain_dynamics(tmp_path, thermostat, flexible):
-    run, expected = shoot(tmp_path, thermostat, flexible, 2500), plain_averages(thermostat)[flexible]
+    shots = 7000 if thermostat and not flexible else 2500
+    run, expected = shoot(tmp_path, thermostat, flexible, shots), plain_averages(thermostat)[flexible]
     found = plain.shooting_averages(run, flexible)
     assert {name: (found[name], expected[name]) for name in found if not agree(found[name], expected[name])} == {}
     assert found["duration (ps)"].error < 0.07 * found["duration (ps)"].value

@@ -18,7 +18,7 @@ def radius(positions, box):
 def test_points_on_a_curved_surface_against_quadrature(thermostat):
     """On an ellipse the gradient's length varies, so a sampler of crossings, or of the bare curve, would be wrong."""
     simulation = well.simulation(None if thermostat else openmm.VerletIntegrator(0.02), barrier=1.0)
-    options = {"value": 0.12, "tolerance": 0.015, "points": 700, "moves": 1, "interval": 1, "temperature": 300}
+    options = {"value": 0.12, "tolerance": 0.015, "points": 900, "moves": 1, "interval": 1, "temperature": 300}
     points = kb.sample_surface(simulation, radius, well.IN_B, chains=2, **options, **QUIET)
     r, angle = np.meshgrid(0.105 + 0.03 * (np.arange(40) + 0.5) / 40, np.linspace(0, 2 * np.pi, 200, endpoint=False))
     grid = r * np.cos(angle), r * np.sin(angle) / 2

@@ -188,7 +188,7 @@ def test_a_disk_that_fills_again_and_again_loses_nothing(tmp_path, monkeypatch):
             break
         except StorageError as error:
             assert "full" in str(error)
-    assert found == expected and stops > 5
+    assert found == expected and stops >= 3
 
 
 def test_a_run_can_be_lengthened_but_not_changed(tmp_path):

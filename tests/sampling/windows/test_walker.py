@@ -47,7 +47,7 @@ def test_doubling_the_pressure_on_an_ideal_gas():
     start = Frame(np.zeros((ATOMS, 3)), 6 * np.eye(3))
     job = WindowJob("λ", end_weighted(6), walker, [(0.0, start)], analyse, {})
     with RunDirectory(None, "test", {}, 1) as run:
-        result = sample_windows({"gas": job}, run, Budget(5, 5), workers=1, progress=False)["gas"].result
+        result = sample_windows({"gas": job}, run, Budget(8, 8), workers=1, progress=False)["gas"].result
     for found in (result.total.integral, result.mbar):
         assert found.value == pytest.approx((ATOMS + 1) * KT * np.log(2), abs=4 * found.error)
         assert found.error < 2.2

@@ -26,7 +26,7 @@ def within(curve, expected, sigmas=4.5):
 
 @pytest.fixture(scope="module")
 def displaced():
-    return run(oscillator(), well(SHIFT), dwell=5, interval=10, cycles=50, replicas=2).part("total")
+    return run(oscillator(), well(SHIFT), dwell=5, interval=10, cycles=60, replicas=2).part("total")
 
 
 def test_shifts_of_a_displaced_oscillator(displaced):

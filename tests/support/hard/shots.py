@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from support.hard_series import memory, visits
+from support.hard.series import memory, visits
 
 import openmm_kb as kb
 

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from support import hard_series as series
-from support.hard_shots import Chains, Surface
-from support.hard_windows import Row, Umbrellas
+from support.hard import series
+from support.hard.shots import Chains, Surface
+from support.hard.windows import Row, Umbrellas
 
 from openmm_kb import Estimate, KBWarning
 from openmm_kb.core.curves import pooled_ratios

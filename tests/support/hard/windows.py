@@ -1,4 +1,4 @@
-"""Rows of windows with a known free energy, whose samples have any of the faults of `hard_series`.
+"""Rows of windows with a known free energy, whose samples have any of the faults of `series`.
 
 They go through the sampler's own steps (the pilot, the placing of the rest, and the dropping of drift) without its
 files and workers. kT is 1.
@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
-from support import hard_series as series
+from support.hard import series
 
 from openmm_kb.core.units import BOLTZMANN
 from openmm_kb.nucleation.profiles.result import free_energy_profile
