@@ -25,16 +25,20 @@ def main() -> None:
     shared: dict[str, Any] = {"temperature": 200, "pressure": 1.0, "cell_duration": 40, "workers": arguments.workers}
     shared |= {"windows": 11, "equilibration": 1.5, "duration": arguments.duration}
 
-    results = []
+    results = {}
     for name, options in RUNS.items():
-        result = kb.crystal_surfaces(arguments.cif, arguments.molecule, out=arguments.out / name, **options, **shared)
-        print(f"With cutoffs of {name} nm\n{result}\n", flush=True)
-        results.append(result["001"])
-    for part in ("gamma", "total"):
-        a, b = (getattr(result, part) for result in results)
-        print(
-            f"{part} of (001), 1.0 nm less 1.2 nm:", kb.Estimate(a.value - b.value, float(np.hypot(a.error, b.error)))
-        )
+        out = arguments.out / name
+        results[name] = kb.crystal_surfaces(arguments.cif, arguments.molecule, out=out, **options, **shared)
+        print(f"With cutoffs of {name} nm\n{results[name]}\n", flush=True)
+    cell = results["1.2"].equilibrium
+    assert cell is not None
+    options = shared | RUNS["1.0"] | {"faces": ["001"], "cell_duration": 0, "seed": 3}
+    same_cell = kb.crystal_surfaces(cell.crystal, arguments.molecule, out=arguments.out / "same-cell", **options)
+    print(f"With cutoffs of 1.0 nm, in the cell of 1.2 nm\n{same_cell}\n")
+    for label, short in (("in its own cell", results["1.0"]), ("in the same cell", same_cell)):
+        a, b = short["001"].total, results["1.2"]["001"].total
+        difference = kb.Estimate(a.value - b.value, float(np.hypot(a.error, b.error)), a.unit)
+        print(f"Total of (001), 1.0 nm {label} less 1.2 nm: {difference}")
 
 
 if __name__ == "__main__":

@@ -15,6 +15,7 @@ from openmm_kb.cli.options import (
     Scheduler,
     Seed,
     WorkerCount,
+    check_output,
     workers_or_scheduler,
 )
 from openmm_kb.core.errors import InputError, KBWarning
@@ -22,8 +23,10 @@ from openmm_kb.core.errors import InputError, KBWarning
 RULES = "linear, nonlinear[:K], trigonometric, error-function[:ALPHA²] or polynomial[:K]"
 
 
-def _print_static(matched: Any, faces: list[str] | None, potential: dict[str, Any], folder: Path | None) -> None:
-    """Its problems have been printed as warnings. With no `folder`, nothing is written."""
+def _print_static(
+    matched: Any, faces: list[str] | None, potential: dict[str, Any], folder: Path | None, asked: bool
+) -> None:
+    """With no `folder`, nothing is written. One that was not `asked` for may be unwritable."""
     from openmm_kb.surfaces.static import static_surfaces_of
     from openmm_kb.surfaces.static_report import describe
 
@@ -34,6 +37,8 @@ def _print_static(matched: Any, faces: list[str] | None, potential: dict[str, An
     try:
         print(f"\nThe picture (shapes.png), the meshes and a table of every cut are in {result.save(folder)}")
     except OSError as error:
+        if asked:
+            raise
         warnings.warn(f"the picture was not saved: {error}, or give --out", KBWarning, stacklevel=1)
 
 
@@ -91,6 +96,8 @@ def command(
     pool = workers_or_scheduler(workers, scheduler)
     if not static and (temperature is None or out is None):
         raise InputError("give --temperature and --out, or --static for the instant estimate")
+    if out is not None:
+        check_output(out, ())
 
     from openmm_kb.cli.inputs import molecule_sources
     from openmm_kb.crystals.cif.read import read_crystal
@@ -114,7 +121,7 @@ def command(
         potential["alpha"] = alpha
     if static:
         folder = Path(f"{Path(crystal).stem}-static") if out is None else out / "static"
-        _print_static(matched, face or None, potential, None if dry_run else folder)
+        _print_static(matched, face or None, potential, None if dry_run else folder, out is not None)
         return
 
     from openmm_kb.runs.plan import showing_plans

@@ -87,8 +87,10 @@ def _largest_first(shape: Shape) -> list[Face]:
 
 def plot_shapes(shapes: Mapping[str, Shape | None], title: str, file: FilePath | None = None) -> Figure:
     """Shapes of one crystal side by side, seen from one direction, with one colour for each form."""
-    figure, [panels] = new_figure(1, len(shapes), squeeze=False)
-    figure.set_figheight(5.2)
+    # An automatic layout would cut off the legends of axes that have a fixed aspect.
+    figure = Figure(figsize=(4.6 * len(shapes), 5.6), dpi=120)
+    [panels] = figure.subplots(1, len(shapes), squeeze=False)
+    figure.subplots_adjust(left=0.01, right=0.99, bottom=0.2, top=0.88, wspace=0.02)
     present = [shape for shape in shapes.values() if shape is not None]
     colours, view = _colours([face for shape in present for face in _largest_first(shape)]), _view(present)
     for axes, (name, shape) in zip(panels, shapes.items(), strict=True):

@@ -135,6 +135,7 @@ def test_defaults_are_those_of_the_function():
     [
         (HEADLINE[:-2], "give --temperature and --out"),
         ([*HEADLINE[:2], *HEADLINE[4:], "--smiles", "CCO"], "C2H6O"),
+        ([*HEADLINE[:2], "--static", "--out", "naphthalene.cif"], "is a file"),
         ([*HEADLINE, "--tail-duration", -1], "0 for static tails"),
         ([*HEADLINE, "--face", "1,1"], "'1,1' is not a face"),
         ([*HEADLINE, "--block", "other"], "no structure in a block 'other'"),

@@ -90,7 +90,6 @@ def test_two_cutoffs_give_one_total_for_warm_argon(tmp_path):
         cleaved = kb.cleave(system, positions, backend="numba", lj_cutoff=cutoff)
         found.append(kb.surface_free_energy(cleaved, temperature=30, platform="CPU", **options, **QUIET))
     short, long = found
-    print(short, long, sep="\n")
     error = np.hypot(short.total.error, long.total.error)
     assert abs(short.total.value - long.total.value) < 4 * error < (long.gamma.value - short.gamma.value) / 2
 
