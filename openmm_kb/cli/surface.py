@@ -10,6 +10,7 @@ from openmm_kb.cli.options import (
     MOLECULE_KINDS,
     DryRun,
     ForceFields,
+    OptionalTemperature,
     Platform,
     Quiet,
     Scheduler,
@@ -56,7 +57,7 @@ def command(
         list[str] | None,
         Option(help="Miller indices, as 001 or 2,0,-1; 001:2 takes the second cut. Repeatable. [default: BFDH faces]"),
     ] = None,
-    temperature: Annotated[float | None, Option(help="In K.")] = None,
+    temperature: OptionalTemperature = None,
     out: Annotated[
         Path | None,
         Option(help="The run directory, in which the same command resumes. --static writes to its subfolder static."),
@@ -127,7 +128,7 @@ def command(
     from openmm_kb.runs.plan import showing_plans
     from openmm_kb.surfaces.crystal_surfaces import crystal_surfaces
 
-    with showing_plans(dry_run=dry_run, quiet=quiet):
+    with showing_plans(dry_run=dry_run, quiet=quiet, out=out):
         result = crystal_surfaces(
             structure,
             molecules,

@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from openmm_kb.core.units import Floats
-from openmm_kb.kernels.cluster_list import CHUNK, FAR, RECORD, Rows, reached, row_start
+from openmm_kb.kernels.cluster_list import CHUNK, FAR, MASK_SHIFT, PLACE, RECORD, Rows, reached, row_start
 from openmm_kb.kernels.cluster_tree import SIZE
 from openmm_kb.kernels.compile import inlined, kernel
 from openmm_kb.kernels.simd import (
+    WIDTH,
     halves,
     if_below,
     joined,
@@ -20,7 +21,6 @@ from openmm_kb.kernels.simd import (
     load_half,
     smaller,
     spread,
-    spread_half,
     sqrt,
     store,
     total,
@@ -49,7 +49,6 @@ class Potential(NamedTuple):
 class Atoms(NamedTuple):
     """The parameters, by slot."""
 
-    charges: Any  # times the root of Coulomb's constant
     tables: Any
     offsets: Any  # of the atom's type in `tables`; −1 if it has no Lennard-Jones term
     cores: Any  # the largest radius of a core that the atom has
@@ -132,18 +131,12 @@ def _switched(switch: Any, energy: Any, force: Any, r2: Any, inverse: Any) -> An
 
 
 @inlined
-def _exchange(forces: Any, first: Any, second: Any, column: int, own: Any, pushes: Any) -> Any:
-    """Take the pushes on an atom from the two clusters, and add them to its `own`."""
+def _exchange(gradients: Any, first: Any, second: Any, column: int, own: Any, pushes: Any) -> Any:
+    """A push on the atom raises the gradient of its partner in one of the two clusters, and adds to its `own`."""
     low, high = halves(pushes)
-    store(forces, first + column * SIZE, load_half(forces, first + column * SIZE) - low)
-    store(forces, second + column * SIZE, load_half(forces, second + column * SIZE) - high)
-    return own + (low + high)
-
-
-@inlined
-def _added(own: Any, more: Any) -> Any:
-    low, high = halves(more)
-    return own + (low + high)
+    store(gradients, first + column * SIZE, load_half(gradients, first + column * SIZE) + low)
+    store(gradients, second + column * SIZE, load_half(gradients, second + column * SIZE) + high)
+    return own + pushes
 
 
 @inlined
@@ -162,40 +155,38 @@ def _meet(start: int, stop: int, close: bool, use_coulomb: bool, use_lj: bool, s
     """
     fx, fy, fz, lj_energy, coulomb_energy = sums
     x, y, z, charge, offset, weight = atom
-    points, homes, entries, charges, tables, stride, potential, forces = data
+    points, homes, entries, tables, stride, potential, gradients = data
     to_t = np.float32(2) / potential.cutoff2
     for k in range(start, stop, 2):
-        entry_a, entry_b = entries[np.uint64(k)], entries[np.uint64(k + 1)]
-        a, b = np.int64(entry_a >> SIZE), np.int64(entry_b >> SIZE)
-        dx = x - _two(points, RECORD * a, RECORD * b, 0)
-        dy = y - _two(points, RECORD * a, RECORD * b, 1)
-        dz = z - _two(points, RECORD * a, RECORD * b, 2)
+        entry_a, entry_b = np.int64(entries[np.uint64(k)]), np.int64(entries[np.uint64(k + 1)])
+        a, b = (entry_a & PLACE, entry_b & PLACE) if close else (entry_a, entry_b)
+        dx, dy, dz = x - _two(points, a, b, 0), y - _two(points, a, b, 1), z - _two(points, a, b, 2)
         r2 = dx * dx + 1e-18 + dy * dy + dz * dz
         if close:
-            r2 += _two(_HIDDEN, SIZE * np.int64(entry_a & 255), SIZE * np.int64(entry_b & 255), 0)
+            r2 += _two(_HIDDEN, SIZE * (entry_a >> MASK_SHIFT), SIZE * (entry_b >> MASK_SHIFT), 0)
         inverse, force = 1 / sqrt(r2), spread(0)
-        a, b = np.int64(homes[np.uint64(a)]), np.int64(homes[np.uint64(b)])
         if use_coulomb:
             if close:
                 energy, force = _singular_in_core(potential.core2, potential.slope, r2, inverse)
             else:
                 energy, force = _singular(potential.slope, r2, inverse)
             smooth, slope = series_and_slope(smaller(r2, potential.cutoff2) * to_t - 1, potential.series)
-            qq = if_below(r2, potential.cutoff2, charge * _two(charges, SIZE * a, SIZE * b, 0))
-            coulomb_energy = _added(coulomb_energy, qq * (energy + smooth))
+            qq = if_below(r2, potential.cutoff2, charge * _two(points, a, b, 3))
+            coulomb_energy += qq * (energy + smooth)
             force = qq * (force - (to_t + to_t) * slope)
         if use_lj:
-            table = tables, offset + stride * a, offset + stride * b
+            home_a, home_b = homes[np.uint64(a) // np.uint64(RECORD)], homes[np.uint64(b) // np.uint64(RECORD)]
+            table = tables, offset + stride * np.int64(home_a), offset + stride * np.int64(home_b)
             if close:
                 energy, push = _lj_in_core(potential.core2, potential, r2, inverse, table)
             else:
                 energy, push = _lj(potential, r2, inverse, table)
             energy, push = _switched(potential.switch, energy, push, r2, inverse)
-            lj_energy, force = _added(lj_energy, energy), force + push
+            lj_energy, force = lj_energy + energy, force + push
         force = _weighted(potential.weighted, weight, force)
-        fx = _exchange(forces, RECORD * a, RECORD * b, 0, fx, force * dx)
-        fy = _exchange(forces, RECORD * a, RECORD * b, 1, fy, force * dy)
-        fz = _exchange(forces, RECORD * a, RECORD * b, 2, fz, force * dz)
+        fx = _exchange(gradients, a, b, 0, fx, force * dx)
+        fy = _exchange(gradients, a, b, 1, fy, force * dy)
+        fz = _exchange(gradients, a, b, 2, fz, force * dz)
     return fx, fy, fz, lj_energy, coulomb_energy
 
 
@@ -211,19 +202,20 @@ def cluster_forces(
     per_nm: float,
     scale: float,
     potential: Potential,
-    forces: Any,
+    gradients: Any,
 ) -> tuple[float, float, float, int]:
     """One thread's share: the direct energy, the unscaled Lennard-Jones and Coulomb energies across the plane, and the
     number of entries read.
 
-    Forces across the plane are multiplied by `scale`. `per_nm` is the number of shells in what is now one nanometre.
+    `gradients` gets the energy's gradient for each copy. Forces across the plane are multiplied by `scale`.
+    `per_nm` is the number of shells in what is now one nanometre.
     """
     direct = cross_lj = cross_coulomb = 0.0
-    work, zero, blocks, points = 0, spread_half(0), rows.blocks, rows.points
+    work, zero, blocks, points = 0, spread(0), rows.blocks, rows.points
     cutoff, lj_cutoff = potential.cutoff2**0.5, potential.lj_cutoff2**0.5
-    data = points, rows.homes, rows.entries, atoms.charges, atoms.tables, stride, potential, forces
-    for k in range(len(forces) // SIZE):
-        store(forces, k * SIZE, zero)
+    data = points, rows.homes, rows.entries, atoms.tables, stride, potential, gradients
+    for k in range(len(points) // WIDTH):
+        store(gradients, k * WIDTH, zero)
     for block in range(len(blocks)):
         if block // CHUNK % threads != thread:
             continue
@@ -231,7 +223,7 @@ def cluster_forces(
         lj = coulomb = zero
         for lane in range(min(SIZE, len(rows.order) - SIZE * cluster)):
             slot, at = np.uint64(SIZE * cluster + lane), RECORD * cluster + lane
-            charge, offset = atoms.charges[slot], atoms.offsets[slot]
+            charge, offset = points[np.uint64(at + 3 * SIZE)], atoms.offsets[slot]
             slack = moves[np.uint64(rows.order[slot])] + largest_move
             near = reached(rows, block, lane, (cutoff + slack) * per_nm) if charge != 0 else 0
             near_lj = reached(rows, block, lane, (lj_cutoff + slack) * per_nm) if offset >= 0 else 0
@@ -250,9 +242,9 @@ def cluster_forces(
             else:
                 sums = _meet(first, first + close, True, True, False, sums, atom, data)
             fx, fy, fz, lj, coulomb = _meet(first + both, first + near, False, True, False, sums, atom, data)
-            forces[np.uint64(at)] += total(fx)
-            forces[np.uint64(at + SIZE)] += total(fy)
-            forces[np.uint64(at + 2 * SIZE)] += total(fz)
+            gradients[np.uint64(at)] -= total(fx)
+            gradients[np.uint64(at + SIZE)] -= total(fy)
+            gradients[np.uint64(at + 2 * SIZE)] -= total(fz)
             work += max(near, near_lj)
         if crossing:
             cross_lj, cross_coulomb = cross_lj + total(lj), cross_coulomb + total(coulomb)

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from openmm_kb.core.errors import InputError
 from openmm_kb.core.units import Floats, Ints
 from openmm_kb.kernels.cluster_tree import SIZE, search, split, tree_nodes
 from openmm_kb.kernels.compile import inlined, kernel
@@ -19,7 +20,9 @@ from openmm_kb.kernels.simd import aligned_zeros, load_half, smaller, spread_hal
 
 FAR = 1e9  # nm; where the unused lanes lie
 SHELLS = 64  # shell 0 has the clusters with an excluded atom, and the last those beyond the list's reach
-RECORD = 3 * SIZE  # a cluster's x, y and z, or its forces
+RECORD = 4 * SIZE  # a cluster's x, y, z and charges; its forces lie at the same place of another array
+MASK_SHIFT = 24  # an entry's bits from here on mark the excluded lanes; those before give the copy's place
+PLACE = (1 << MASK_SHIFT) - 1
 CHUNK = 4  # blocks that a thread takes in a row
 _EACH_ONCE = sum((2 << n) - 1 << SIZE * n for n in range(SIZE)) - (1 << 64)  # in byte n, the lanes up to n
 SKIN = 0.26  # nm
@@ -43,10 +46,10 @@ class Rows(NamedTuple):
     """The list's arrays. A slot is an atom's place in `order`; slots 8c to 8c + 7 are cluster c."""
 
     order: Ints
-    points: Any  # each copy's coordinates; the last copy is empty
+    points: Any  # each copy's record; the last copy is empty
     homes: Any  # each copy's cluster
     blocks: Ints  # a cluster, whether its neighbours lie across the plane, and their range among all pairs of clusters
-    entries: Any  # for each block, eight rows of: a copy's number × 256 + the mask of its excluded lanes
+    entries: Any  # for each block, a row for each of its eight atoms; only entries in shell 0 have a mask
     ends: Any  # [block, shell, lane]: how many entries of the row lie in this shell or a nearer one
 
 
@@ -65,7 +68,14 @@ def reached(rows: Rows, block: int, lane: int, depth: float) -> int:
 
 @kernel(_nrt=False)
 def _place(
-    positions: Floats, cells: Floats, box: Floats, origin: Floats, copies: Any, images: Floats, rows: Rows
+    positions: Floats,
+    charges: Floats,
+    cells: Floats,
+    box: Floats,
+    origin: Floats,
+    copies: Any,
+    images: Floats,
+    rows: Rows,
 ) -> None:
     order, points = rows.order, rows.points
     for slot in range(len(order)):
@@ -73,11 +83,13 @@ def _place(
         for k in range(3):
             shift = cells[slot, 0] * box[0, k] + cells[slot, 1] * box[1, k] + cells[slot, 2] * box[2, k]
             points[at + np.uint64(SIZE * k)] = positions[i, k] - shift - origin[k]
+        points[at + np.uint64(3 * SIZE)] = charges[i]
     for copy in range((len(order) + SIZE - 1) // SIZE, len(copies)):
         home, image = copies[copy, 0], np.uint64(copies[copy, 1])
         for k in range(3):
             shift = images[image, 0] * box[0, k] + images[image, 1] * box[1, k] + images[image, 2] * box[2, k]
             store(points, RECORD * copy + SIZE * k, load_half(points, RECORD * home + SIZE * k) + shift)
+        store(points, RECORD * copy + 3 * SIZE, load_half(points, RECORD * home + 3 * SIZE))
 
 
 @kernel
@@ -112,11 +124,13 @@ def _fill(
             mask = excluded[np.uint64(homes[copy])]
             if copy == cluster:
                 mask |= _EACH_ONCE
-            masks[k] = mask
             if mask:
                 for lane in range(SIZE):
-                    if mask >> (SIZE * lane) & 255 and depths[lane] < SHELLS - 1:
+                    if depths[lane] >= SHELLS - 1:
+                        mask &= ~(255 << SIZE * lane)
+                    elif mask >> (SIZE * lane) & 255:
                         depths[lane] = 0
+            masks[k] = mask
             for lane in range(SIZE):
                 shells[np.uint64(SIZE * k + lane)] = shell = np.uint32(np.int32(depths[lane]) * SIZE + lane)
                 places[shell] += 1
@@ -127,13 +141,13 @@ def _fill(
                 places[np.uint64(depth * SIZE + lane)] = start + filled
                 filled += count
                 ends[block, depth, lane] = filled
-            entries[row_start(blocks, block, lane) + size] = (len(homes) - 1) << SIZE
+            entries[row_start(blocks, block, lane) + size] = RECORD * (len(homes) - 1)
         base = np.uint64(row_start(blocks, block, 0))
         for k in range(size):
-            entry, mask = found[np.uint64(first + k)] << SIZE, masks[k]
+            entry, mask = RECORD * found[np.uint64(first + k)], masks[k]
             for lane in range(SIZE):
                 shell = shells[np.uint64(SIZE * k + lane)]
-                entries[base + places[shell]] = entry | mask >> (SIZE * lane) & 255
+                entries[base + places[shell]] = entry | (mask >> (SIZE * lane) & 255) << MASK_SHIFT
                 places[shell] += 1
         for slot in own:
             for k in range(starts[order[slot]], starts[order[slot] + 1]):
@@ -160,6 +174,7 @@ class ClusterList:
         self.per_nm = (SHELLS - 2) / (cutoff + skin)  # shells
         self.clusters = -(-atoms // SIZE)
         self.builds = 0
+        self.charges = np.zeros(atoms)  # what `update` puts beside the coordinates
         both = np.concatenate([exclusions, exclusions[:, ::-1]])
         self._partners = np.ascontiguousarray(both[np.argsort(both[:, 0], kind="stable"), 1])
         self._starts = np.concatenate([[0], np.cumsum(np.bincount(both[:, 0], minlength=atoms))])
@@ -183,7 +198,7 @@ class ClusterList:
     def _place(self, positions: Floats, box: Floats | None) -> None:
         origin = self.moves.drift + (self._centre if box is None else self._centre @ box)
         vectors = np.zeros((3, 3)) if box is None else box
-        _place(positions, self._cells, vectors, origin, self._copies, self._images, self.rows)
+        _place(positions, self.charges, self._cells, vectors, origin, self._copies, self._images, self.rows)
 
     def _gathered(self, positions: Floats, box: Floats | None) -> tuple[Floats, Floats]:
         """Whole numbers of box vectors that bring the atoms together, and the positions less those."""
@@ -213,11 +228,13 @@ class ClusterList:
             if pairs <= len(self._found):
                 break
             self._found = np.empty(pairs + pairs // 8, dtype=np.int32)
+        if RECORD * copied >= PLACE:
+            raise InputError("the compiled kernels take at most about three million atoms; use OpenMM's own forces")
         if len(self._entries) < SIZE * (pairs + used):
             self._entries = np.empty(SIZE * (len(self._found) + len(blocks)), dtype=np.uint32)
 
         coordinates = aligned_zeros(RECORD * (copied + 1))
-        coordinates[RECORD * (self.clusters - 1) :] = FAR
+        coordinates.reshape(-1, RECORD)[self.clusters - 1 :, : 3 * SIZE] = FAR
         homes = np.append(copies[:copied, 0], 0).astype(np.uint32)
         ends = np.empty((used, SHELLS, SIZE), dtype=np.int32)
         self.rows = Rows(order, coordinates, homes, blocks[:used], self._entries, ends)

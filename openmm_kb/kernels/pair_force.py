@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from openmm_kb.core.pair_model import PairModel
-from openmm_kb.core.units import COULOMB, Floats, Ints
+from openmm_kb.core.units import COULOMB, Floats
 from openmm_kb.kernels.cluster_forces import Atoms, Potential, cluster_forces
-from openmm_kb.kernels.cluster_list import RECORD, ClusterList, Plane
+from openmm_kb.kernels.cluster_list import RECORD, ClusterList, Plane, Rows
 from openmm_kb.kernels.cluster_tree import SIZE
 from openmm_kb.kernels.compile import kernel
 from openmm_kb.kernels.driving import check_configuration, part_of, summed, useful_threads
 from openmm_kb.kernels.excluded_forces import plain_forces, screened_forces
 from openmm_kb.kernels.geometry import NO_BOX
-from openmm_kb.kernels.simd import aligned_zeros
+from openmm_kb.kernels.simd import aligned_zeros, load_half, store
 
 MAX_TABLE = 50_000_000  # atoms × Lennard-Jones types; each costs up to 16 bytes
 
@@ -41,10 +41,16 @@ class Excluded(NamedTuple):
 
 
 @kernel(_nrt=False)
-def _unsort(clustered: Any, order: Ints, out: Floats) -> None:
+def _unsort(gradients: Any, rows: Rows, out: Floats) -> None:
+    """Add to `out` the forces on all copies of each atom."""
+    order, homes = rows.order, rows.homes
+    for copy in range((len(order) + SIZE - 1) // SIZE, len(homes) - 1):
+        for k in range(3):
+            home, own = RECORD * np.int64(homes[copy]) + SIZE * k, RECORD * copy + SIZE * k
+            store(gradients, home, load_half(gradients, home) + load_half(gradients, own))
     for slot in range(len(order)):
         for k in range(3):
-            out[np.uint64(order[slot]), k] += clustered[np.uint64(slot // SIZE * RECORD + k * SIZE + slot % SIZE)]
+            out[np.uint64(order[slot]), k] -= gradients[np.uint64(slot // SIZE * RECORD + k * SIZE + slot % SIZE)]
 
 
 def _single(value: Any) -> Any:
@@ -89,7 +95,7 @@ class PairForce:
         self._offsets[self._with_lj] = np.arange(len(self._with_lj)) * self._stride * self.list.clusters
         self._cores = np.maximum(cores.max(axis=1) * (self._offsets >= 0), (potential.core2 or 0.0) ** 0.5)
         self._tables = aligned_zeros(len(self._with_lj) * self._stride * self.list.clusters)
-        self._charges, self._slot_charges = model.charges, aligned_zeros(SIZE * self.list.clusters)
+        self.set_charges(model.charges)
         self._buffers: list[Any] = []
         special = model.exceptions
         self._special = np.column_stack([COULOMB * special.charge_products, special.c12, special.c6])
@@ -98,17 +104,14 @@ class PairForce:
 
     def set_charges(self, charges: Floats) -> None:
         """Other charges for the atoms. The exceptions keep theirs."""
-        self._charges = charges
-        if self._arranged:
-            self._slot_charges[: len(charges)] = COULOMB**0.5 * charges[self.list.rows.order]
+        self._charges, self.list.charges = charges, COULOMB**0.5 * charges
 
     def _arrange(self) -> None:
         self._arranged = self.list.builds
-        self.set_charges(self._charges)
         types = self._model.types[np.resize(self.list.rows.order, (self.list.clusters, SIZE))]  # the filling is far off
         tables = self._tables.reshape(len(self._with_lj), len(types), self._by_type.shape[1], SIZE)
         tables[:] = self._by_type[self._with_lj].take(types, axis=2).transpose(0, 2, 1, 3)
-        self._atoms = Atoms(self._slot_charges, self._tables, self._offsets[types.ravel()], self._cores[types.ravel()])
+        self._atoms = Atoms(self._tables, self._offsets[types.ravel()], self._cores[types.ravel()])
 
     def prepare(self, positions: Floats, box: Floats | None, scale: float, threads: int) -> None:
         """Take a configuration, on which each of the threads is then to call `share`."""
@@ -119,8 +122,8 @@ class PairForce:
         pairs.update(positions, box, threads)
         if self._arranged != pairs.builds:
             self._arrange()
-        while len(self._buffers) < threads:
-            self._buffers.append(aligned_zeros(RECORD * pairs.clusters))
+        if len(self._buffers) < threads or len(self._buffers[0]) < len(pairs.rows.points):
+            self._buffers = [aligned_zeros(len(pairs.rows.points) * 5 // 4) for _ in range(threads)]
         self._frame = positions, NO_BOX if box is None or not self._excluded.periodic else box
         moves = pairs.moves.each, pairs.moves.largest, pairs.per_nm / pairs.moves.shrink
         self._arguments = pairs.rows, self._atoms, self._stride, *moves, float(scale), self._single
@@ -129,7 +132,7 @@ class PairForce:
         """Add one thread's share to `forces`, and return its three energies as in a PairResult."""
         direct, lj, coulomb, work = cluster_forces(thread, threads, *self._arguments, self._buffers[thread])
         self.work.append(work)
-        _unsort(self._buffers[thread], self.list.rows.order, forces)
+        _unsort(self._buffers[thread], self.list.rows, forces)
         if self._excluded.alpha is not None:
             excluded = part_of(self._model.exclusions, thread, threads)
             direct += screened_forces(*self._frame, excluded, self._charges, self._exact, self._excluded.alpha, forces)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from openmm_kb.core.units import Bools, Floats, Ints
-from openmm_kb.kernels.cluster_list import CHUNK, RECORD, Rows, reached, row_start
+from openmm_kb.kernels.cluster_list import CHUNK, MASK_SHIFT, PLACE, RECORD, Rows, reached, row_start
 from openmm_kb.kernels.cluster_tree import SIZE
 from openmm_kb.kernels.compile import kernel
 from openmm_kb.kernels.geometry import nearest_image, push_apart, separation
@@ -69,13 +69,13 @@ def fill_from_list(
             )
             x, y, z, own = points[at], points[at + SIZE], points[at + 2 * SIZE], np.uint64(types[i])
             for k in range(first, first + reached(rows, block, lane, depths[i])):
-                copy = np.int64(entries[np.uint64(k)] >> SIZE)
-                dx, dy = x - load_half(points, RECORD * copy), y - load_half(points, RECORD * copy + SIZE)
-                dz = z - load_half(points, RECORD * copy + 2 * SIZE)
-                near = lanes_below(dx * dx + dy * dy + dz * dz, cutoff2) & ~np.int64(entries[np.uint64(k)])
+                copy, hidden = np.int64(entries[np.uint64(k)]) & PLACE, entries[np.uint64(k)] >> MASK_SHIFT
+                dx, dy = x - load_half(points, copy), y - load_half(points, copy + SIZE)
+                dz = z - load_half(points, copy + 2 * SIZE)
+                near = lanes_below(dx * dx + dy * dy + dz * dz, cutoff2) & ~np.int64(hidden)
                 while near:
                     other, near = lowest_bit(near), near & (near - 1)
-                    j, place = np.uint64(order[np.uint64(SIZE * homes[copy] + other)]), RECORD * copy + other
+                    j, place = np.uint64(order[np.uint64(SIZE * homes[copy // RECORD] + other)]), copy + other
                     a, b = x - points[np.uint64(place)], y - points[np.uint64(place + SIZE)]
                     c, kind = z - points[np.uint64(place + 2 * SIZE)], np.uint64(types[j])
                     piece.atoms[count, 0], piece.atoms[count, 1] = i, j
