@@ -118,7 +118,8 @@ def surface(name):
 
 def path_sampling(name):
     centres = WIDTH * np.linspace(-2, 2, 3)
-    options = {"moves": 200, "equilibration_moves": 5, "interval": 4, "frames": 3, "workers": 1, **OPTIONS}
+    moves = 1000 if name == "Brownian" else 200  # its paths hardly leave their starts
+    options = {"moves": moves, "equilibration_moves": 5, "interval": 4, "frames": 3, "workers": 1, **OPTIONS}
     holds_the_well(kb.equilibrium_path_sampling(particle(name, 1), x_of, centres, **options))
 
 
@@ -170,7 +171,7 @@ def ideal_gas(barostat, kelvin=TEMPERATURE):
     system.setDefaultPeriodicBoxVectors(*3 * np.eye(3))
     for _ in range(ATOMS):
         system.addParticle(40)
-    system.addForce(openmm.CustomVolumeForce("0"))
+    system.addForce(openmm.CustomVolumeForce("3*(log(ax/by)^2+log(ax/cz)^2)"))  # or the shape would wander for ever
     system.addForce(BAROSTATS[barostat](BAR, kelvin, 1))
     return small.simulation_of(system, np.random.default_rng(1).uniform(0, 3, (ATOMS, 3)), small.langevin())
 

@@ -86,8 +86,9 @@ def test_two_cutoffs_give_one_total_for_warm_argon(tmp_path):
     _, system, positions = kb.build_crystal(read_cif(tmp_path, text), argon, face="100", cutoff=1.0, thickness=2.1)
     options = {"duration": 16, "equilibration": 3, "timestep": 0.02, "interval": 5, "friction": 3, "windows": 9}
     found = []
-    for cutoff in (0.7, 1.0):
+    for cutoff, tail_duration in ((0.7, 100), (1.0, 30)):  # the short cutoff overlaps poorly with the whole force field
         cleaved = kb.cleave(system, positions, backend="numba", lj_cutoff=cutoff)
+        options["tail_duration"] = tail_duration
         found.append(kb.surface_free_energy(cleaved, temperature=30, platform="CPU", **options, **QUIET))
     short, long = found
     error = np.hypot(short.total.error, long.total.error)

@@ -68,7 +68,7 @@ def test_lennard_jones_in_a_custom_force_joins_the_charges():
     custom.setCutoffDistance(0.9)
     custom.setUseLongRangeCorrection(True)
     system.addForce(custom)
-    compare(system, positions)
+    compare(system, positions, scale=1e4)  # the repulsion of the hydrogens cancels the Coulomb energy
 
 
 def test_a_mixed_system_along_its_path():
