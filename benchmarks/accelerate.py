@@ -54,7 +54,7 @@ def equal_mesh(gromacs: Gromacs, case: Case) -> dict[str, Any]:
 
 
 def beside_others(case: Case, options: argparse.Namespace, wolf: bool = True) -> None:
-    case, steps = warmed(case, 400), 2_000_000 // len(case.positions)
+    case, steps = warmed(case, 400, coulomb_cutoff=1.0, lj_cutoff=1.0), 2_000_000 // len(case.positions)
     print(f"{case.name}, {len(case.positions)} atoms")
     with tempfile.TemporaryDirectory() as folder:
         gromacs = Gromacs(options.gmx, Path(folder), case)
