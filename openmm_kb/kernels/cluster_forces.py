@@ -19,6 +19,7 @@ from openmm_kb.kernels.simd import (
     joined,
     larger,
     load_half,
+    reciprocal,
     smaller,
     spread,
     sqrt,
@@ -43,6 +44,7 @@ class Potential(NamedTuple):
     series: Any
     polarized: Any = None  # True with a term in r⁻⁴
     switch: Any = None  # where Lennard-Jones starts to fade, and one over the length of the fading
+    ratio: Any = None  # (c, P, Q), for c + P(r²)/Q(r²) in the place of the series; Q's last coefficient, 1, is left out
     weighted: Any = None  # True if the forces across a plane are scaled
 
 
@@ -61,6 +63,23 @@ def series_and_slope(t: Any, series: Any) -> Any:
     for k in range(len(series) - 3, -1, -1):
         value, slope = value * t + series[k], slope * t + value
     return value, slope
+
+
+@inlined
+def _smooth(ratio: Any, series: Any, cutoff2: Any, r2: Any) -> Any:
+    """What is added to the singular part of Coulomb's term, and its −(du/dr)/r."""
+    if ratio is None:
+        to_t = np.float32(2) / cutoff2
+        value, slope = series_and_slope(r2 * to_t - 1, series)
+        return value, slope * -(to_t + to_t)
+    constant, above, below = ratio
+    numerator, numerator_slope = series_and_slope(r2, above)
+    denominator, denominator_slope = r2 + below[-1], r2 * 0 + 1
+    for k in range(len(below) - 2, -1, -1):
+        denominator, denominator_slope = denominator * r2 + below[k], denominator_slope * r2 + denominator
+    inverse = reciprocal(denominator)
+    value = numerator * inverse
+    return value + constant, (value * denominator_slope - numerator_slope) * (inverse + inverse)
 
 
 @inlined
@@ -156,7 +175,6 @@ def _meet(start: int, stop: int, close: bool, use_coulomb: bool, use_lj: bool, s
     fx, fy, fz, lj_energy, coulomb_energy = sums
     x, y, z, charge, offset, weight = atom
     points, homes, entries, tables, stride, potential, gradients = data
-    to_t = np.float32(2) / potential.cutoff2
     for k in range(start, stop, 2):
         entry_a, entry_b = np.int64(entries[np.uint64(k)]), np.int64(entries[np.uint64(k + 1)])
         a, b = (entry_a & PLACE, entry_b & PLACE) if close else (entry_a, entry_b)
@@ -170,10 +188,10 @@ def _meet(start: int, stop: int, close: bool, use_coulomb: bool, use_lj: bool, s
                 energy, force = _singular_in_core(potential.core2, potential.slope, r2, inverse)
             else:
                 energy, force = _singular(potential.slope, r2, inverse)
-            smooth, slope = series_and_slope(smaller(r2, potential.cutoff2) * to_t - 1, potential.series)
+            smooth, push = _smooth(potential.ratio, potential.series, potential.cutoff2, smaller(r2, potential.cutoff2))
             qq = if_below(r2, potential.cutoff2, charge * _two(points, a, b, 3))
             coulomb_energy += qq * (energy + smooth)
-            force = qq * (force - (to_t + to_t) * slope)
+            force = qq * (force + push)
         if use_lj:
             home_a, home_b = homes[np.uint64(a) // np.uint64(RECORD)], homes[np.uint64(b) // np.uint64(RECORD)]
             table = tables, offset + stride * np.int64(home_a), offset + stride * np.int64(home_b)

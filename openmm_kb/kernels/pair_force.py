@@ -32,12 +32,10 @@ class Excluded(NamedTuple):
     """How excluded pairs are treated.
 
     They keep the screened Coulomb term less 1/r, which is −erf(`alpha`·r)/r beyond the cutoff; with None, nothing.
-    `series` stands in for the potential's own, which may be too coarse for pairs that all err the same way.
     """
 
     alpha: float | None = math.inf
     periodic: bool = True
-    series: tuple[float, ...] | None = None
 
 
 @kernel(_nrt=False)
@@ -55,7 +53,7 @@ def _unsort(gradients: Any, rows: Rows, out: Floats) -> None:
 
 def _single(value: Any) -> Any:
     if isinstance(value, tuple):
-        return tuple(map(np.float32, value))
+        return tuple(map(_single, value))
     return None if value is None else np.float32(value)
 
 
@@ -75,8 +73,7 @@ class PairForce:
         excluded: Excluded = Excluded(),  # noqa: B008
     ) -> None:
         self._model, self._excluded = model, excluded
-        series = excluded.series or potential.series
-        self._exact = Potential(potential.cutoff2, potential.lj_cutoff2, None, potential.slope or 0.0, series)
+        self._exact = Potential(potential.cutoff2, potential.lj_cutoff2, None, potential.slope or 0.0, potential.series)
         self._single = Potential._make(map(_single, potential))._replace(
             polarized=model.c4 is not None or None, weighted=plane is not None or None
         )

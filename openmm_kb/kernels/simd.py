@@ -174,6 +174,12 @@ def sqrt(typing: Any, value: Any) -> Any:
     return value(value), lambda context, builder, _, values: _call(builder, "sqrt", value.vector, *values)
 
 
+@intrinsic
+def reciprocal(typing: Any, value: Any) -> Any:
+    """One over each lane, by the divider, which works beside the multipliers. `/` takes an estimate and refines it."""
+    return value(value), lambda context, builder, _, values: builder.fdiv(value.vector([1.0] * value.width), *values)
+
+
 def _extreme(comparison: str, a: Any, b: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         first, second = _operands(context, builder, signature, values)

@@ -3,13 +3,10 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import openmm
-from numpy.polynomial import Chebyshev
-from numpy.polynomial.chebyshev import cheb2poly
-from scipy.special import erf
 
 from openmm_kb.core.box import volume
 from openmm_kb.core.computations import has_mesh
@@ -21,6 +18,7 @@ from openmm_kb.core.read_pair_model import parameter_table, read_pair_model
 from openmm_kb.core.units import COULOMB, Floats
 from openmm_kb.forces.accelerated.bonded import Listed
 from openmm_kb.forces.accelerated.correction import CustomCorrection, standard_correction
+from openmm_kb.forces.accelerated.screening import ewald_ratio, ewald_series
 from openmm_kb.forces.accelerated.term import Configuration, Term, Unsuitable
 from openmm_kb.forces.hamiltonian import force_range
 from openmm_kb.forces.pair_terms import global_defaults, switch_start
@@ -30,8 +28,6 @@ from openmm_kb.kernels.pair_force import MAX_TABLE, Excluded, PairForce
 
 NO_CUTOFF = 1e7  # nm
 MAX_ATOMS_WITHOUT_CUTOFF = 20_000  # the list then holds every pair, in half a byte each
-_DEGREES = (8, 10, 12, 16, 24)  # few, because the kernel is compiled once for each
-_SERIES_ERROR = 3e-6  # over the cutoff
 
 
 def _damping(force: openmm.NonbondedForce) -> float:
@@ -48,33 +44,24 @@ def pme_parameters(force: openmm.NonbondedForce, box: Floats) -> list[Any]:
     return [_damping(force), *(max(math.ceil(density * side), 6) for side in np.diag(box))]
 
 
-def _ewald_series(alpha: float, cutoff: float, error: float) -> tuple[float, ...]:
-    """−erf(αr)/r as a polynomial in t = 2r²/cutoff² − 1."""
+class _Coulomb(NamedTuple):
+    """What a force adds to 1/r, as in a Potential, and what it does with excluded pairs."""
 
-    def exact(t: Floats) -> Floats:
-        r = np.maximum(cutoff * np.sqrt((t + 1) / 2), 1e-12)
-        return -erf(alpha * r) / r
-
-    t = np.linspace(-1, 1, 201)
-    for degree in _DEGREES:
-        fit = Chebyshev.interpolate(exact, degree)
-        if np.abs(fit(t) - exact(t)).max() * cutoff < error:
-            return tuple(cheb2poly(fit.coef).tolist())
-    raise Unsuitable("its Ewald damping is too strong for its cutoff")
+    series: tuple[float, ...] = (0.0, 0.0)
+    ratio: tuple[Any, ...] | None = None
+    excluded: Excluded = Excluded(None)
 
 
-def _coulomb(force: openmm.NonbondedForce) -> tuple[tuple[float, ...], Excluded]:
-    """What the force adds to 1/r, as a series, and what it does with excluded pairs."""
+def _coulomb(force: openmm.NonbondedForce) -> _Coulomb:
     cutoff = force_range(force)
     if has_mesh(force):
         alpha, periodic = _damping(force), force.getExceptionsUsePeriodicBoundaryConditions()
-        finer = _ewald_series(alpha, cutoff, 1e-8)
-        return _ewald_series(alpha, cutoff, _SERIES_ERROR), Excluded(alpha, periodic, finer)
+        return _Coulomb(ewald_series(alpha, cutoff), ewald_ratio(alpha, cutoff), Excluded(alpha, periodic))
     if math.isinf(cutoff):
-        return (0.0, 0.0), Excluded(None)
+        return _Coulomb()
     dielectric = force.getReactionFieldDielectric()
     rise, shift = (dielectric - 1) / (2 * dielectric + 1) / cutoff, 3 * dielectric / (2 * dielectric + 1) / cutoff
-    return (rise / 2 - shift, rise / 2), Excluded(None)
+    return _Coulomb((rise / 2 - shift, rise / 2))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -167,11 +154,11 @@ class StandardPairs(Term):
         model, self._correction, self._offsets = _joint_model([part.model for part in parts]), 0.0, None
         self.periodic = parts[0].force.usesPeriodicBoundaryConditions()
         lj_cutoff, switch = next((part for part in parts if part.has_lj), parts[0]).lj_range
-        cutoff, series, excluded = lj_cutoff, (0.0, 0.0), Excluded(None)
+        cutoff, coulomb = lj_cutoff, _Coulomb()
         for part in parts:
             force = part.force
             if isinstance(force, openmm.NonbondedForce):
-                cutoff, (series, excluded) = force_range(force), _coulomb(force)  # type: ignore[assignment]
+                cutoff, coulomb = force_range(force), _coulomb(force)
                 self._correction += standard_correction(force, part.model)
                 self._offsets = offsets = _Offsets(force, model.charges)
                 self._values = self.defaults = offsets.defaults
@@ -181,8 +168,8 @@ class StandardPairs(Term):
                 self._correction += CustomCorrection(force).at({})
         fading = None if switch is None else (switch, 1 / (lj_cutoff - switch))
         cutoff, lj_cutoff = min(cutoff, NO_CUTOFF), min(lj_cutoff, NO_CUTOFF)
-        potential = Potential(cutoff**2, lj_cutoff**2, core2=None, slope=None, series=series, switch=fading)
-        self._pairs = PairForce(model, None, potential, excluded=excluded)
+        potential = Potential(cutoff**2, lj_cutoff**2, None, None, coulomb.series, switch=fading, ratio=coulomb.ratio)
+        self._pairs = PairForce(model, None, potential, excluded=coulomb.excluded)
         self.cutoff = self._pairs.cutoff
 
     def prepare(self, now: Configuration, threads: int) -> float:

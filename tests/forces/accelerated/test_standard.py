@@ -8,10 +8,13 @@ import openmm
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from numpy.polynomial.polynomial import polyval
 from openmm import app
+from scipy.special import erf
 from support.accelerated import assert_same, compare, context_of, measure, pair_forces, protein, water
 
 import openmm_kb as kb
+from openmm_kb.forces.accelerated.screening import ewald_ratio, ewald_series
 
 pytestmark = pytest.mark.filterwarnings("error::openmm_kb.KBWarning")
 
@@ -41,6 +44,20 @@ def test_each_method_as_the_box_changes_and_molecules_move_and_jump(options):
             context.setPositions(moved)
             context.computeVirtualSites()
         assert_same(measure(contexts[1]), measure(contexts[0]))
+
+
+@given(damping=st.floats(0.3, 4.5), cutoff=st.floats(0.4, 8))
+def test_the_screening_is_the_error_function(damping, cutoff):
+    r, alpha = np.linspace(1e-6, cutoff, 777), damping / cutoff
+    exact = -erf(alpha * r) / r
+    assert polyval(2 * (r / cutoff) ** 2 - 1, ewald_series(alpha, cutoff)) == pytest.approx(exact, abs=2e-8 / cutoff)
+    if ratio := ewald_ratio(alpha, cutoff):
+        found = ratio[0] + polyval(r**2, ratio[1]) / polyval(r**2, [*ratio[2], 1])
+        assert found == pytest.approx(exact, abs=3e-7 / cutoff)
+
+
+def test_the_default_tolerance_gets_the_quickest_screening():
+    assert len(ewald_ratio(np.sqrt(-np.log(1e-3)) / 0.9, 0.9)[2]) == 4
 
 
 def test_every_platform_runs_it(platform):
