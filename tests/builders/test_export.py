@@ -102,7 +102,7 @@ def test_a_file_that_reads_back_differently_is_not_saved(tmp_path, monkeypatch):
 
 def test_without_parmed_openmms_files_are_still_saved(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "parmed", None)
-    with pytest.raises(InputError, match=r"pip install 'openmm-kb\[parmed\]'"):
+    with pytest.raises(InputError, match=r"pip install parmed"):
         save_parameters("smiles:CO", tmp_path, formats="amber")
     with pytest.warns(KBWarning, match="not saved for amber and gromacs"):
         assert len(save_parameters("smiles:CO", tmp_path)) == 3

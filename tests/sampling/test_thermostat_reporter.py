@@ -69,7 +69,11 @@ def springs(name, count=200):
     for k in np.linspace(500, 5000, count):
         wells.addParticle(system.addParticle(12), [k])
     system.addForce(wells)
-    return system, integrator_for(name, system, step=0.004)
+    integrator = integrator_for(name, system, step=0.004)
+    for each in [integrator.getIntegrator(1)] if name == "Compound" else [integrator]:
+        if hasattr(each, "setRandomNumberSeed"):
+            each.setRandomNumberSeed(1)
+    return system, integrator
 
 
 def at_rest(system, integrator):

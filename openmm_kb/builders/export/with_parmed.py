@@ -19,7 +19,7 @@ def _parmed() -> Any:
     except ImportError:
         raise InputError(
             "Amber and GROMACS files are written by ParmEd, which is not installed; run "
-            "`pip install parmed`, which needs a C++ compiler"
+            "`pip install parmed`, which needs a C++ compiler and is the extra openmm-kb[parmed]"
         ) from None
     return parmed
 

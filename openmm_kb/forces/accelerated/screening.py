@@ -51,7 +51,7 @@ def ewald_ratio(alpha: float, cutoff: float) -> tuple[Any, ...] | None:
         above, below = _fitted_ratio(values, order)
         constant = above.coef[-1] / below.coef[-1]
         close = np.abs(above(_SQUARES) / below(_SQUARES) - values).max() < _RATIO_ERROR
-        if close and min(below.coef) > 0 and abs(constant) < 1:
+        if close and (below.coef.astype(float) > 0).all() and abs(constant) < 1:
             scales = cutoff ** (2.0 * np.arange(order, 0, -1)) / below.coef[-1]
             rest = (above.coef - constant * below.coef)[:-1] * scales / cutoff
             return constant / cutoff, tuple(rest.tolist()), tuple((below.coef[:-1] * scales).tolist())
