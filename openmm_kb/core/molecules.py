@@ -133,10 +133,6 @@ class Molecules:
         parents[firsts] = firsts
         return parents
 
-    @property
-    def _parents(self) -> Ints:
-        return self.parents
-
     def members(self) -> list[Ints]:
         """The atoms of each molecule."""
         return np.split(self.atoms, self.starts[1:-1])
@@ -301,12 +297,6 @@ def degrees_of_freedom(system: openmm.System) -> int:
 def check_atom_count(topology: app.Topology, atoms: int) -> None:
     if topology.getNumAtoms() != atoms:
         raise InputError(f"the topology has {topology.getNumAtoms()} atoms but the System has {atoms}; they must match")
-
-
-def select_species(molecules: Molecules, topology: app.Topology, species: Any) -> Bools:
-    from openmm_kb.core.chemistry import selection
-
-    return selection.select_species(molecules, topology, species)
 
 
 def select_indices(molecules: Molecules, indices: Iterable[int]) -> Bools:

@@ -49,12 +49,13 @@ def _refuse(what: str) -> UnsupportedForceError:
     )
 
 
+def global_defaults(force: openmm.Force) -> dict[str, float]:
+    indices = range(force.getNumGlobalParameters())
+    return {force.getGlobalParameterName(k): force.getGlobalParameterDefaultValue(k) for k in indices}
+
+
 def _globals(force: openmm.Force, overrides: Mapping[str, float]) -> dict[str, float]:
-    defaults = {
-        force.getGlobalParameterName(k): force.getGlobalParameterDefaultValue(k)
-        for k in range(force.getNumGlobalParameters())
-    }
-    return {name: overrides.get(name, value) for name, value in defaults.items()}
+    return {name: overrides.get(name, value) for name, value in global_defaults(force).items()}
 
 
 def parameter_table(get: Callable[[int], list[Any]], rows: int, columns: int) -> Floats:

@@ -10,6 +10,7 @@ import openmm
 from scipy import sparse
 
 from openmm_kb.core.formulas import evaluate, free_names
+from openmm_kb.core.read_pair_model import global_defaults
 from openmm_kb.core.units import NM, Floats, Ints
 from openmm_kb.forces.hamiltonian import force_range
 
@@ -45,11 +46,6 @@ class PairTerm:
         """For pairs of atoms within the cutoff."""
         energies = self.unswitched(i, j, r)
         return energies if self.switch is None else energies * (1 - self.switched_off(r))
-
-
-def global_defaults(force: openmm.Force) -> dict[str, float]:
-    indices = range(force.getNumGlobalParameters())
-    return {force.getGlobalParameterName(k): force.getGlobalParameterDefaultValue(k) for k in indices}
 
 
 def switch_start(force: openmm.Force) -> float | None:

@@ -14,14 +14,14 @@ from openmm_kb.core.errors import UnsupportedForceError
 from openmm_kb.core.formulas import powers_of_r
 from openmm_kb.core.internals import bare
 from openmm_kb.core.pair_model import Exceptions, PairModel, lennard_jones
-from openmm_kb.core.read_pair_model import parameter_table, read_pair_model
+from openmm_kb.core.read_pair_model import global_defaults, parameter_table, read_pair_model
 from openmm_kb.core.units import COULOMB, Floats
 from openmm_kb.forces.accelerated.bonded import Listed
 from openmm_kb.forces.accelerated.correction import CustomCorrection, standard_correction
 from openmm_kb.forces.accelerated.screening import ewald_ratio, ewald_series
 from openmm_kb.forces.accelerated.term import Configuration, Term, Unsuitable
 from openmm_kb.forces.hamiltonian import force_range
-from openmm_kb.forces.pair_terms import global_defaults, switch_start
+from openmm_kb.forces.pair_terms import switch_start
 from openmm_kb.kernels.cluster_forces import Potential
 from openmm_kb.kernels.excluded_forces import plain_forces
 from openmm_kb.kernels.pair_force import MAX_TABLE, Excluded, PairForce

@@ -10,10 +10,11 @@ from scipy import sparse
 
 from openmm_kb.core.box import volume
 from openmm_kb.core.molecules import excluded_pairs
+from openmm_kb.core.read_pair_model import global_defaults
 from openmm_kb.core.species import Species
 from openmm_kb.core.units import Floats
 from openmm_kb.forces.hamiltonian import force_range
-from openmm_kb.forces.pair_terms import PairTerm, custom_term, global_defaults, tail_matrix
+from openmm_kb.forces.pair_terms import PairTerm, custom_term, tail_matrix
 from openmm_kb.forces.pieces import Piece
 from openmm_kb.kernels.driving import default_threads, summed, useful_threads
 from openmm_kb.solvation.decomposition.pairs_kernel import AtomPairs, add_by_label, partners

@@ -10,11 +10,11 @@ from scipy.special import gammainc, hyp1f1
 
 from openmm_kb.core.box import minimum_image, volume
 from openmm_kb.core.pair_model import lennard_jones
-from openmm_kb.core.read_pair_model import standard_parameters
+from openmm_kb.core.read_pair_model import global_defaults, standard_parameters
 from openmm_kb.core.species import Species
 from openmm_kb.core.units import COULOMB, Floats, Ints
 from openmm_kb.forces.hamiltonian import force_range
-from openmm_kb.forces.pair_terms import PairTerm, global_defaults, switch_start, tail_matrix
+from openmm_kb.forces.pair_terms import PairTerm, switch_start, tail_matrix
 from openmm_kb.forces.pieces import COULOMB_TERM, LJ_TERM
 from openmm_kb.runs.contexts import scratch_context
 from openmm_kb.solvation.decomposition.mesh import Mesh
